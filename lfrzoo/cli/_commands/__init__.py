@@ -1,0 +1,1 @@
+"""One module for each subcommand, with a docstring, `configure(parser)` and `run(args)`."""

@@ -1,0 +1,1 @@
+"""Certificates, frozen models and changes of representation."""

@@ -1,0 +1,107 @@
+"""PyTrees of registered modules to and from plain JSON values."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import LfrzooError
+from ..models._fields import assemble
+from ._registry import look_up, name_of
+
+MAX_DEPTH = 64
+
+_DTYPES = {
+    name: jnp.dtype(name)
+    for name in """bool int8 int16 int32 int64 uint8 uint16 uint32 uint64
+    bfloat16 float16 float32 float64""".split()
+}
+
+
+def encode(value: Any, depth: int = 0) -> Any:
+    if depth > MAX_DEPTH:
+        raise LfrzooError(f"cannot save a model nested more than {MAX_DEPTH} deep; flatten it")
+    if eqx.is_array(value):
+        return _encode_array(value)
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"float": repr(value)}
+    if type(value) in (tuple, list):
+        return {type(value).__name__: [encode(item, depth + 1) for item in value]}
+    if type(value) is dict and all(isinstance(key, str) for key in value):
+        return {"dict": {key: encode(item, depth + 1) for key, item in value.items()}}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        names = [field.name for field in dataclasses.fields(value)]
+        module = name_of(type(value))
+        return {
+            "module": module,
+            "fields": {n: encode(getattr(value, n), depth + 1) for n in names},
+        }
+    if callable(value):
+        return {"function": name_of(value)}
+    raise LfrzooError(
+        f"cannot save a value of type {type(value).__name__}; a model's fields may hold arrays, "
+        "numbers, text, tuples, lists, dicts with text keys, and registered modules and functions"
+    )
+
+
+def decode(node: Any, depth: int = 0) -> Any:
+    if depth > MAX_DEPTH:
+        raise LfrzooError(f"it is nested more than {MAX_DEPTH} deep, which is past the limit")
+    match node:
+        case None | bool() | int() | float() | str():
+            return node
+        case {"dtype": str(dtype), "shape": list(shape)} if dtype in _DTYPES:
+            return _decode_array(node, _DTYPES[dtype], shape)
+        case {"float": "nan" | "inf" | "-inf" as text}:
+            return float(text)
+        case {"tuple": list(items)}:
+            return tuple(decode(item, depth + 1) for item in items)
+        case {"list": list(items)}:
+            return [decode(item, depth + 1) for item in items]
+        case {"dict": dict(items)}:
+            return {key: decode(item, depth + 1) for key, item in items.items()}
+        case {"function": str(name)}:
+            return look_up(name)
+        case {"module": str(name), "fields": dict(fields)}:
+            return _decode_module(name, {k: decode(v, depth + 1) for k, v in fields.items()})
+    raise ValueError("a value of an unknown kind")
+
+
+def _encode_array(value: Any) -> dict[str, Any]:
+    if isinstance(value, jax.core.Tracer) or str(value.dtype) not in _DTYPES:
+        raise LfrzooError(
+            f"cannot save an array of type {value.dtype}; save real arrays, outside of jit"
+        )
+    array = np.asarray(value)
+    node: dict[str, Any] = {"dtype": str(array.dtype), "shape": list(array.shape)}
+    if np.isfinite(array).all():
+        return node | {"values": array.ravel().tolist()}
+    # JSON has no NaN or infinity.
+    return node | {"bits": array.ravel().view(f"u{array.itemsize}").tolist()}
+
+
+def _decode_array(node: dict[str, Any], dtype: np.dtype, shape: list[Any]) -> np.ndarray:
+    flat = node["bits"] if "bits" in node else node["values"]
+    if not all(type(n) is int and n >= 0 for n in shape) or math.prod(shape) != len(flat):
+        raise ValueError(f"an array of shape {shape} with {len(flat)} values")
+    if not all(type(v) in (int, float, bool) for v in flat):
+        raise ValueError("an array that holds more than numbers")
+    if "bits" in node:
+        return np.array(flat, f"u{dtype.itemsize}").view(dtype).reshape(shape)
+    return np.array(flat, dtype).reshape(shape)
+
+
+def _decode_module(name: str, fields: dict[str, Any]) -> Any:
+    cls = look_up(name)
+    if (expected := {field.name for field in dataclasses.fields(cls)}) != set(fields):
+        raise LfrzooError(
+            f"its {name!r} has the fields {sorted(fields)} but the class has {sorted(expected)}; "
+            "load it with the class that saved it"
+        )
+    return assemble(cls, **fields) if issubclass(cls, eqx.Module) else cls(**fields)

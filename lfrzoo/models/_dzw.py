@@ -1,0 +1,189 @@
+"""Maps from free parameters to the feedthrough matrix Dzw."""
+
+import abc
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._errors import LfrzooError, check_count, check_positive
+from .._precision import cast, working_dtype
+from ._fields import Values, as_matrix, assemble, check_shapes
+
+_T = TypeVar("_T")
+
+
+class AbstractDzw(eqx.Module):
+    """Produces Dzw. Subclass it and define `__call__` for a map of your own."""
+
+    @abc.abstractmethod
+    def __call__(self) -> Float[Array, "nw nw"]:
+        """The matrix Dzw."""
+
+    def diagonal_scaling(self) -> Float[Array, " nw"] | None:
+        """A positive vector s with ‖diag(s)⁻¹ Dzw diag(s)‖₂ < 1, or `None` if none is known.
+
+        Such a vector proves well-posedness, and lets the time loop solve without pivoting.
+        """
+        return None
+
+    def scaled_norm(self) -> Float[Array, ""]:
+        """‖diag(s)⁻¹ Dzw diag(s)‖₂ for s = `diagonal_scaling()`, or the plain norm without it."""
+        matrix, s = self(), self.diagonal_scaling()
+        return jnp.linalg.norm(matrix if s is None else matrix * s[None] / s[:, None], 2)
+
+
+class _AbstractContraction(AbstractDzw):
+    """Dzw = f(N), with N = Ψ (DAᵀ DA + DB − DBᵀ + ε I) and Ψ = diag(exp(Dd))."""
+
+    DA: Float[Values, " lower"]
+    DB: Float[Values, " upper"]
+    Dd: Float[Values, " nw"]
+    nw: int = eqx.field(static=True)
+    epsilon: float = eqx.field(static=True)
+
+    def __init__(self, nw: int, *, epsilon: float = 1e-4, key: PRNGKeyArray):
+        self.nw = nw = check_count("nw", nw)
+        self.epsilon = check_positive("epsilon", epsilon)
+        a_key, b_key = jr.split(key)
+        self.DA = jr.uniform(a_key, (nw * (nw + 1) // 2,), maxval=0.1)
+        self.DB = 1 + jr.normal(b_key, (nw * (nw - 1) // 2,))
+        self.Dd = jnp.zeros(nw)
+
+    def __check_init__(self) -> None:
+        nw = check_count("nw", self.nw)
+        check_positive("epsilon", self.epsilon)
+        check_shapes(self, DA=(nw * (nw + 1) // 2,), DB=(nw * (nw - 1) // 2,), Dd=(nw,))
+
+    @abc.abstractmethod
+    def _contract(self, N: Float[Array, "nw nw"]) -> Float[Array, "nw nw"]:
+        """A matrix function whose norm is below 1 wherever N + Nᵀ is positive definite."""
+
+    def diagonal_scaling(self) -> Float[Array, " nw"]:
+        return jnp.exp(cast(self.Dd, working_dtype(self.Dd)) / 2)
+
+    def _balanced(self) -> Float[Array, "nw nw"]:
+        # f commutes with the similarity Ψ^(1/2), and is far more accurate on the balanced matrix.
+        s = self.diagonal_scaling()
+        zeros = jnp.zeros((self.nw, self.nw), s.dtype)
+        DA = zeros.at[np.tril_indices(self.nw)].set(cast(self.DA, s.dtype))
+        DB = zeros.at[np.triu_indices(self.nw, 1)].set(cast(self.DB, s.dtype))
+        core = DA.T @ DA + DB - DB.T + self.epsilon * jnp.eye(self.nw, dtype=s.dtype)
+        return self._contract(s[:, None] * core * s[None])
+
+    def __call__(self) -> Float[Array, "nw nw"]:
+        s = self.diagonal_scaling()
+        return s[:, None] * self._balanced() / s[None]
+
+    def scaled_norm(self) -> Float[Array, ""]:
+        return jnp.linalg.norm(self._balanced(), 2)
+
+
+class WellPosedDzw(_AbstractContraction):
+    """The paper's map Dzw = expm(−N), well-posed for every value of its nw² + nw parameters.
+
+    Args:
+        nw: The size of Dzw, which is the sum of the plant's `eta`.
+        epsilon: The margin that keeps the scaled norm strictly below 1.
+        key: Draws the paper's initial values.
+    """
+
+    def _contract(self, N: Float[Array, "nw nw"]) -> Float[Array, "nw nw"]:
+        # The default of 16 squarings gives NaN for large parameters.
+        return jax.scipy.linalg.expm(-N, max_squarings=48)
+
+
+class CayleyDzw(_AbstractContraction):
+    """The map Dzw = (I + N)⁻¹ (I − N), with the arguments of `WellPosedDzw`.
+
+    It is cheaper, and also reaches singular and nilpotent Dzw, that is, polynomial dependency.
+    """
+
+    def _contract(self, N: Float[Array, "nw nw"]) -> Float[Array, "nw nw"]:
+        identity = jnp.eye(self.nw, dtype=N.dtype)
+        return jnp.linalg.solve(identity + N, identity - N)
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, scaling: Any = None) -> Self:
+        """The map that equals `matrix`, given s with ‖diag(s)⁻¹ matrix diag(s)‖₂ < 1."""
+        matrix = _square(matrix)
+        nw = len(matrix)
+        s = np.ones(nw) if scaling is None else np.asarray(scaling, np.float64)
+        if s.shape != (nw,) or not np.all((s > 0) & np.isfinite(s)):
+            raise LfrzooError(f"scaling is {s}; give {nw} positive numbers")
+        balanced = matrix * s[None] / s[:, None]
+        if (norm := np.linalg.norm(balanced, 2)) >= 1:
+            raise LfrzooError(
+                f"matrix has the scaled norm {norm:.6g}, which is not below 1; "
+                "give another scaling, or use MatrixDzw"
+            )
+        core = np.linalg.solve(np.eye(nw) + balanced, np.eye(nw) - balanced) / np.outer(s, s)
+        symmetric = (core + core.T) / 2
+        epsilon = min(1e-4, float(np.linalg.eigvalsh(symmetric)[0]) / 2)
+        # Reversing both axes turns Cholesky's L Lᵀ into DAᵀ DA with DA lower triangular.
+        DA = np.linalg.cholesky((symmetric - epsilon * np.eye(nw))[::-1, ::-1]).T[::-1, ::-1]
+        return assemble(
+            cls,
+            DA=DA[np.tril_indices(nw)],
+            DB=(core - symmetric)[np.triu_indices(nw, 1)],
+            Dd=2 * np.log(s),
+            nw=nw,
+            epsilon=epsilon,
+        )
+
+
+class MatrixDzw(AbstractDzw):
+    """A plain matrix as Dzw. Nothing keeps it well-posed: `certify` checks it."""
+
+    matrix: Float[Values, "nw nw"]
+
+    def __init__(self, matrix: Any):
+        self.matrix = _square(matrix)
+
+    def __check_init__(self) -> None:
+        nw = max(np.shape(self.matrix)[-1:], default=1)
+        check_shapes(self, matrix=(nw, nw))
+
+    def __call__(self) -> Float[Array, "nw nw"]:
+        return jnp.asarray(self.matrix, working_dtype(self.matrix))
+
+
+class _EvaluatedDzw(AbstractDzw):
+    """The matrix that another map gave, so that a time loop need not build it again."""
+
+    matrix: Any
+    contraction: bool = eqx.field(static=True)
+
+    def __call__(self) -> Float[Array, "nw nw"]:
+        return jnp.asarray(self.matrix, working_dtype(self.matrix))
+
+
+def is_contraction(dzw: AbstractDzw) -> bool:
+    """Whether the map vouches for a scaled norm below 1."""
+    if isinstance(dzw, _EvaluatedDzw):
+        return dzw.contraction
+    return isinstance(dzw, _AbstractContraction) or dzw.diagonal_scaling() is not None
+
+
+def is_dzw(node: Any) -> bool:
+    return isinstance(node, AbstractDzw)
+
+
+def evaluate_dzw(tree: _T) -> _T:
+    """Replace every Dzw map in `tree` by its matrix."""
+    return jax.tree.map(
+        lambda node: _EvaluatedDzw(node(), is_contraction(node)) if is_dzw(node) else node,
+        tree,
+        is_leaf=is_dzw,
+    )
+
+
+def _square(matrix: Any) -> Any:
+    matrix = as_matrix("Dzw", matrix)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise LfrzooError(f"Dzw has shape {matrix.shape}; give a square matrix")
+    return matrix

@@ -1,0 +1,58 @@
+"""The LPV-LFR model: a plant and the scheduler that drives it."""
+
+from jaxtyping import Array
+
+from .._errors import LfrzooError
+from ._model import AbstractScaledModel, check_scaling
+from ._plant import LFRPlant
+from ._scaling import Scaling
+from ._scheduler import AbstractScheduler, check_scheduler, describe_scheduler
+
+
+class SelfScheduledLFR(AbstractScaledModel):
+    """An `LFRPlant` whose scheduling variables come from its own state, u and d.
+
+    Args:
+        plant: The linear plant.
+        scheduler: The map p = ψ(x, u, d).
+        scaling: From the user's units to the plant's. `None` is the identity.
+    """
+
+    plant: LFRPlant
+    scheduler: AbstractScheduler
+    scaling: Scaling
+
+    def __init__(
+        self, plant: LFRPlant, scheduler: AbstractScheduler, scaling: Scaling | None = None
+    ):
+        if not isinstance(plant, LFRPlant):
+            raise LfrzooError(f"plant is a {type(plant).__name__}; give an LFRPlant")
+        self.plant = plant
+        self.scheduler = scheduler
+        nd = getattr(scheduler, "nd", 0)
+        self.scaling = Scaling(plant.nu, plant.ny, nd) if scaling is None else scaling
+
+    def __check_init__(self) -> None:
+        check_scaling(self.scaling, self.plant.nu, self.plant.ny)
+        check_scheduler(self.scheduler, self.nx, self.nu, self.nd, self.n_p)
+
+    @property
+    def nx(self) -> int:
+        return self.plant.nx
+
+    @property
+    def n_p(self) -> int:
+        return self.plant.n_p
+
+    @property
+    def nw(self) -> int:
+        return self.plant.nw
+
+    def _advance(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
+        p = self.scheduler(x, u, d).astype(x.dtype)
+        return *self.plant(x, u, p), p
+
+    def _structure(self) -> str:
+        dependency = "affine" if self.plant.dzw is None else "rational"
+        sizes = f"nx={self.nx}, n_p={self.n_p}, eta={self.plant.eta}"
+        return f"{dependency} LPV-LFR, {sizes}, {describe_scheduler(self.scheduler)}"

@@ -1,0 +1,177 @@
+"""What every model has: `step`, and `simulate` built on it."""
+
+import abc
+import html
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import LfrzooError
+from .._precision import cast, working_dtype
+from .._text import html_table, text_table
+from ._dzw import evaluate_dzw
+from ._loop import rollout
+from ._scaling import Scaling
+from ._scheduler import as_sample
+
+
+class Simulation(NamedTuple):
+    """Outputs, states and scheduling variables over time. `x[0]` is the initial state."""
+
+    y: Float[Array, "time ny"]
+    x: Float[Array, "time nx"]
+    p: Float[Array, "time n_p"]
+
+
+class AbstractModel(eqx.Module):
+    """A discrete-time model. Subclass it, give it `nx` and `step`, and it has a fast `simulate`."""
+
+    nx: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def step(self, x: Any, u: Any, d: Any = None) -> tuple[Array, Array]:
+        """One sample: returns `(x_next, y)`."""
+
+    def _sample(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
+        return *self.step(x, u, d), jnp.zeros(0, x.dtype)
+
+    def simulate(self, u: Any, d: Any = None, x0: Any = None) -> Simulation:
+        """Simulate freely, in the precision of the signals given.
+
+        Args:
+            u: The input, `(time, nu)`. A 1-D array is one channel.
+            d: The measured scheduling signal, `(time, nd)`, if the model has one.
+            x0: The initial state. Zero by default.
+        """
+        u, d = (v if v is None or isinstance(v, jax.Array) else _as_array(v) for v in (u, d))
+        dtype = working_dtype(u, d)
+        u = _as_signal("u", u, getattr(self, "nu", None), dtype)
+        if d is None and not getattr(self, "nd", 0):
+            d = jnp.zeros((len(u), 0), dtype)
+        d = _as_signal("d", d, getattr(self, "nd", None), dtype)
+        if len(d) != len(u):
+            raise LfrzooError(
+                f"d has {len(d)} samples but u has {len(u)}; trim them to the same length"
+            )
+        x0 = jnp.zeros(self.nx, dtype) if x0 is None else as_sample("x0", x0, self.nx, dtype)
+        return _simulate(cast(self, dtype), x0, u, d)
+
+
+@eqx.filter_jit
+def _simulate(model: AbstractModel, x0: Array, u: Array, d: Array) -> Simulation:
+    model = evaluate_dzw(model)
+
+    def step(x: Array, sample: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        x_next, y, p = model._sample(x, *sample)
+        return x_next, (jnp.atleast_1d(y), p)
+
+    x, (y, p) = rollout(step, x0, (u, d))
+    return Simulation(y, x, p)
+
+
+class AbstractScaledModel(AbstractModel):
+    """A model that works on scaled signals behind a `Scaling`: every family that we ship."""
+
+    scaling: eqx.AbstractVar[Scaling]
+
+    @abc.abstractmethod
+    def _advance(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
+        """One sample on scaled signals: returns `(x_next, y, p)`."""
+
+    @abc.abstractmethod
+    def _structure(self) -> str:
+        """The family and its sizes, in a few words."""
+
+    @property
+    def nu(self) -> int:
+        return len(self.scaling.u)
+
+    @property
+    def ny(self) -> int:
+        return len(self.scaling.y)
+
+    @property
+    def nd(self) -> int:
+        return len(self.scaling.d)
+
+    @property
+    def ts(self) -> float | None:
+        """The sample time of the training data, if known."""
+        return self.scaling.ts
+
+    def _sample(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
+        x_next, y, p = self._advance(x, self.scaling.scale_u(u), self.scaling.scale_d(d))
+        return x_next, self.scaling.unscale_y(y), p
+
+    def step(
+        self, x: Any, u: Any, d: Any = None
+    ) -> tuple[Float[Array, " nx"], Float[Array, " ny"]]:
+        """One sample in the user's units: returns `(x_next, y)`."""
+        dtype = working_dtype(x, u, d)
+        x, u = as_sample("x", x, self.nx, dtype), as_sample("u", u, self.nu, dtype)
+        return cast(self, dtype)._sample(x, u, as_sample("d", d, self.nd, dtype))[:2]
+
+    def _summary(self) -> tuple[str, list[str], list[list[str]]]:
+        title = f"{self._structure()}; {count_parameters(self)} parameters"
+        title += "" if self.ts is None else f"; sample time {self.ts:.6g} s"
+        rows = [
+            [c.name, role, c.unit, "" if c.low is None else f"{c.low:.4g} to {c.high:.4g}"]
+            for role, group in (("input", "u"), ("scheduling", "d"), ("output", "y"))
+            for c in getattr(self.scaling, group)
+        ]
+        return title, ["channel", "role", "unit", "range in training"], rows
+
+    def __str__(self) -> str:
+        title, header, rows = self._summary()
+        return f"{title}\n{text_table(header, rows)}"
+
+    def _repr_html_(self) -> str:
+        title, header, rows = self._summary()
+        return f"<p>{html.escape(title)}</p>{html_table(header, rows)}"
+
+
+def count_parameters(model: Any) -> int:
+    """The number of trainable values."""
+    return sum(a.size for a in jax.tree.leaves(model) if eqx.is_inexact_array(a))
+
+
+def check_scaling(scaling: Any, nu: int, ny: int) -> None:
+    if not isinstance(scaling, Scaling):
+        raise LfrzooError(
+            f"scaling is a {type(scaling).__name__}; give Scaling.from_data(train), or None"
+        )
+    if (len(scaling.u), len(scaling.y)) != (nu, ny):
+        raise LfrzooError(
+            f"scaling has {len(scaling.u)} input(s) and {len(scaling.y)} output(s) but the model "
+            f"has nu={nu} and ny={ny}; build both for the same channels"
+        )
+
+
+def _as_array(value: Any) -> Any:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    return np.asarray(value)
+
+
+def _as_signal(name: str, value: Any, channels: int | None, dtype: Any) -> Float[Array, "time _"]:
+    if value is None:
+        raise LfrzooError(f"{name} is missing; the model reads {channels} channel(s) of it")
+    if value.dtype.kind not in "biufV":
+        raise LfrzooError(f"{name} holds values of type {value.dtype}; give real numbers")
+    value = value[:, None] if value.ndim == 1 else value
+    if value.ndim != 2 or not len(value) or channels not in (None, value.shape[1]):
+        transposed = value.ndim == 2 and value.shape[0] == channels
+        remedy = "transpose it" if transposed else "use jax.vmap for a batch of records"
+        remedy = remedy if transposed or value.ndim > 2 else "give at least one row of that width"
+        raise LfrzooError(
+            f"{name} has shape {value.shape} but the model takes (time, {channels}); {remedy}"
+        )
+    if isinstance(value, np.ndarray) and not (finite := np.isfinite(value).all(axis=1)).all():
+        raise LfrzooError(
+            f"{name} is NaN or infinite in row {np.argmin(finite)}; fill it, or split the record"
+        )
+    return jnp.asarray(value, dtype)
