@@ -1,1 +1,5 @@
 """Records, their readers, and scores."""
+
+from ._read import read
+
+__all__ = ["read"]
