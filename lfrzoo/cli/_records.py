@@ -1,20 +1,68 @@
 """The flags that choose a record, which every command shares."""
 
 import argparse
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from .._errors import LfrzooError
+from .._errors import LfrzooError, warn
+from ..data._channels import UnknownChannelError, find_all, listed
 from ..data._dataset import Dataset, check_sample_time
-from ..data._read import load_columns, read
+from ..data._formats import load_table
+from ..data._options import Options
+from ..data._select import select
+from ..data._table import Table, reading
 
 
 def add_record_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that `read_records` takes."""
-    for flag, what in (("u", "an input"), ("y", "an output"), ("d", "a scheduling signal")):
-        parser.add_argument(f"--{flag}", action="append", metavar="NAME", help=what)
-    parser.add_argument("--ts", type=float, metavar="S", help="the sample time in seconds")
-    parser.add_argument("--rows", type=parse_rows, metavar="A:B", help="use these samples only")
+    group = parser.add_argument_group(
+        "channels",
+        "A channel is a name, a column number from 0, or NAME:COLUMN of a matrix.\n"
+        "Repeat a flag for several. `lfrzoo inspect FILE` lists them.",
+    )
+    for flag, what in (
+        ("u", "an input"),
+        ("y", "an output"),
+        ("d", "a measured scheduling signal"),
+    ):
+        group.add_argument(f"--{flag}", action="append", metavar="NAME", help=what)
+    group.add_argument(
+        "--rows", type=parse_rows, metavar="A:B", help="use samples A to B-1 only, counted from 0"
+    )
+
+    group = parser.add_argument_group("time")
+    either = group.add_mutually_exclusive_group()
+    either.add_argument("--time", metavar="NAME", help="the time channel (default: detected)")
+    either.add_argument(
+        "--no-time",
+        dest="time",
+        action="store_const",
+        const=False,
+        help="ignore all that the file says about time",
+    )
+    add = group.add_argument
+    add("--ts", type=float, metavar="S", help="the sample time in seconds (default: the file's)")
+    add("--time-unit", metavar="UNIT", help="of the time channel: ns, us, ms, s, min, h or d")
+    add("--split", action="store_true", help="cut the record at gaps and at missing inputs")
+    add("--resample", action="store_true", help="interpolate to even steps, of --ts if given")
+
+    group = parser.add_argument_group("notation", "Detected, unless a message asks for one.")
+    add = group.add_argument
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or number from 0")
+    add("--header", type=int, metavar="LINE", help="the line with the names, from 1; 0 for none")
+    add("--separator", metavar="CHAR", help="between cells: a character, tab or space")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
+    either = group.add_mutually_exclusive_group()
+    for flag, value, date in (("day", True, "1 February"), ("month", False, "2 January")):
+        either.add_argument(
+            f"--{flag}-first",
+            dest="day_first",
+            action="store_const",
+            const=value,
+            help=f"01/02/2024 is {date}",
+        )
 
 
 def parse_rows(text: str) -> slice:
@@ -26,6 +74,12 @@ def parse_rows(text: str) -> slice:
     return slice(start, stop)
 
 
+def options_from(args: argparse.Namespace, rows: slice | None) -> Options:
+    """The reader's options, from the flags."""
+    flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(Options)}
+    return Options(**flags | {"rows": rows})
+
+
 def read_records(
     paths: Sequence[str],
     args: argparse.Namespace,
@@ -34,18 +88,64 @@ def read_records(
     rows: slice | None = None,
     outputs_required: bool = True,
 ) -> list[Dataset]:
-    """The records in `paths`. What the flags leave open is taken from `model`."""
+    """The records in `paths`: one for each, or more with `--split`.
+
+    Args:
+        paths: The files.
+        args: The flags of `add_record_arguments`.
+        model: Gives the channels and the sample time where the flags and the file do not.
+        rows: The samples to use of each file. `args.rows` is not looked at.
+        outputs_required: If not, a file without the model's outputs gives inputs alone.
+    """
+    options = options_from(args, rows)
+    if model is not None and options.resample and not options.ts:
+        options.ts = model.ts
+    wanted = {group: getattr(args, group) or _names(model, group) for group in "uyd"}
     records = []
     for path in paths:
-        columns, own = load_columns(path)
-        names = {
-            g: getattr(args, g) or [c.name for c in (getattr(model.scaling, g) if model else ())]
-            for g in "uyd"
-        }
-        if not names["u"] or (outputs_required and not names["y"]):
-            raise LfrzooError("name the inputs with --u and the outputs with --y")
-        if not outputs_required and not all(name in columns for name in names["y"]):
-            names["y"] = []
-        check_sample_time(path, args.ts or own, "the model", model and model.ts)
-        records.append(read(path, **names, ts=args.ts or own or (model and model.ts), rows=rows))
+        with reading(path):
+            table = load_table(path, options)
+            if not wanted["u"] or (outputs_required and not wanted["y"]):
+                raise LfrzooError(
+                    "name the inputs with --u and the outputs with --y; its channels are "
+                    + listed([column.name for column in table.columns])
+                )
+            has_outputs = outputs_required or args.y or _has(table, wanted["y"])
+            found = select(
+                table, wanted["u"], wanted["y"] if has_outputs else None, wanted["d"], options
+            )
+        if model is not None:
+            _check_units(path, found[0], model)
+            found = [_on_model_time(path, record, model) for record in found]
+        records += found
     return records
+
+
+def _names(model: Any, group: str) -> list[str]:
+    return [] if model is None else [channel.name for channel in getattr(model.scaling, group)]
+
+
+def _has(table: Table, outputs: list[str]) -> bool:
+    try:
+        return bool(find_all(table, "y", outputs))
+    except UnknownChannelError:
+        return False
+
+
+def _check_units(path: str, record: Dataset, model: Any) -> None:
+    for group in "uyd":
+        names = getattr(record, group + "_names")
+        for name, channel in zip(names, getattr(model.scaling, group), strict=False):
+            if channel.unit and record.units.get(name, channel.unit) != channel.unit:
+                warn(
+                    f"{path} has {name!r} in {record.units[name]!r} but the model has "
+                    f"{channel.unit!r}; no unit is converted"
+                )
+
+
+def _on_model_time(path: str, record: Dataset, model: Any) -> Dataset:
+    try:
+        check_sample_time(path, record.ts, "the model", model.ts)
+    except LfrzooError as error:
+        raise LfrzooError(f"{error} (see --resample, --time-unit and --ts)") from None
+    return record if record.ts else dataclasses.replace(record, ts=model.ts)

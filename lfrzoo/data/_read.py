@@ -1,56 +1,101 @@
-"""From a file to a Dataset."""
+"""From a file or a data frame to a Dataset."""
 
-import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, overload
 
-import numpy as np
-
-from .._errors import LfrzooError, MissingFileError
 from ._dataset import Dataset
+from ._formats import label, load_table
+from ._options import Options
+from ._select import select
+from ._table import reading
+
+Channels = str | int | Sequence[str | int]
 
 
-def load_columns(path: Any) -> tuple[dict[str, np.ndarray], float | None]:
-    """The channels of a file by name, and its sample time."""
-    if not os.path.isfile(path):
-        raise MissingFileError(f"cannot read {path}: there is no such file; check the path")
-    if str(path).endswith(".mat"):
-        import scipy.io
-
-        arrays = {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("__")}
-    elif str(path).endswith(".npz"):
-        arrays = dict(np.load(path))
-    else:
-        import pandas as pd
-
-        if str(path).endswith(".csv"):
-            frame = pd.read_csv(path)
-        else:
-            frame = pd.read_csv(path, sep=r"\s+", header=None)
-        arrays = {str(name): frame[name].to_numpy() for name in frame}
-    columns, ts = {}, None
-    for name, array in arrays.items():
-        array = array.squeeze()
-        if name == "Ts":
-            ts = float(array.flat[0])
-        elif array.dtype.kind in "fiub" and array.ndim == 1:
-            columns[name] = array
-        elif array.dtype.kind in "fiub" and array.ndim == 2:
-            columns |= {f"{name}:{i}": column for i, column in enumerate(array.T)}
-    return columns, ts
-
-
+@overload
 def read(
-    source: Any, u: Any, y: Any = None, d: Any = None, *, ts: Any = None, rows: Any = None
-) -> Dataset:
-    """Read a record from a MATLAB, NumPy or CSV file."""
-    columns, own = load_columns(source)
-    fields: dict[str, Any] = {"y": None}
-    for group, given in {"u": u, "y": y, "d": d}.items():
-        wanted = [given] if isinstance(given, str | int) else list(given or ())
-        names = [list(columns)[int(n)] if str(n).isdigit() else n for n in wanted]
-        if unknown := [name for name in names if name not in columns]:
-            raise LfrzooError(f"{source} has no channel {unknown[0]!r}; it has {list(columns)}")
-        if names:
-            fields[group] = np.column_stack([columns[name][rows or slice(None)] for name in names])
-            fields[group + "_names"] = names
-    return Dataset(**fields, ts=ts or own)
+    source: Any,
+    u: Channels,
+    y: Channels | None = None,
+    d: Channels | None = None,
+    *,
+    split: Literal[False] = False,
+    **options: Any,
+) -> Dataset: ...
+
+
+@overload
+def read(
+    source: Any,
+    u: Channels,
+    y: Channels | None = None,
+    d: Channels | None = None,
+    *,
+    split: Literal[True],
+    **options: Any,
+) -> list[Dataset]: ...
+
+
+def read(  # pyright: ignore[reportInconsistentOverload]
+    source: Any,
+    u: Channels,
+    y: Channels | None = None,
+    d: Channels | None = None,
+    *,
+    time: str | int | Literal[False] | None = None,
+    ts: float | None = None,
+    time_unit: str | None = None,
+    rows: slice | None = None,
+    split: bool = False,
+    resample: bool = False,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    day_first: bool | None = None,
+) -> Dataset | list[Dataset]:
+    """Read a record from a text table, an Excel, Parquet, NumPy or MATLAB file, or a data frame.
+
+    A channel is a name in any letter case, a column number from 0, or `name:column` of a matrix.
+    The layout and the notation are detected. Where they are ambiguous, the error names the option
+    that settles it.
+
+    Args:
+        source: A path, a pandas or Polars frame, a dict of arrays, or an array.
+        u: The input, or a list of them.
+        y: The outputs, in which samples may be missing. `None` gives a record of inputs alone.
+        d: Measured signals that only schedule.
+        time: The time channel. By default it is found by its name or its timestamps. `False`
+            ignores all that the source says about time.
+        ts: The sample time in seconds. By default it comes from the time channel, or from a
+            variable such as `Ts` or `fs`.
+        time_unit: The unit of the time channel, such as `"ms"`. By default that in its title, or
+            else seconds.
+        rows: The samples to use, as a slice. The others may hold anything.
+        split: Cut the record at gaps in time and at missing inputs, and return a list.
+        resample: Interpolate linearly to even steps: of `ts` if it is given.
+        sheet: The sheet of a workbook, by name or by number from 0.
+        header: The line that names the channels, from 1 as in an editor, or 0 if none does.
+        separator: What stands between cells: one character, `"tab"` or `"space"`.
+        decimal: The decimal mark, `"."` or `","`.
+        encoding: The text encoding, for a code page other than the Western one.
+        day_first: Whether 01/02/2024 is the first of February.
+    """
+    options = Options(
+        time=time,
+        ts=ts,
+        time_unit=time_unit,
+        rows=rows,
+        split=split,
+        resample=resample,
+        sheet=sheet,
+        header=header,
+        separator=separator,
+        decimal=decimal,
+        encoding=encoding,
+        day_first=day_first,
+    )
+    with reading(label(source)):
+        records = select(load_table(source, options), u, y, d, options)
+    return records if split else records[0]

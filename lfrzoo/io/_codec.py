@@ -14,6 +14,7 @@ from ..models._fields import assemble
 from ._registry import look_up, name_of
 
 MAX_DEPTH = 64
+_MAX_AXES = 64
 
 _DTYPES = {
     name: jnp.dtype(name)
@@ -25,6 +26,9 @@ _DTYPES = {
 def encode(value: Any, depth: int = 0) -> Any:
     if depth > MAX_DEPTH:
         raise LfrzooError(f"cannot save a model nested more than {MAX_DEPTH} deep; flatten it")
+    if isinstance(value, np.generic) and not isinstance(value, str):
+        # In a static field it must come back as a scalar, since an array has no hash.
+        return _encode_array(value) | {"scalar": True}
     if eqx.is_array(value):
         return _encode_array(value)
     if value is None or isinstance(value, bool | int | str):
@@ -57,7 +61,8 @@ def decode(node: Any, depth: int = 0) -> Any:
         case None | bool() | int() | float() | str():
             return node
         case {"dtype": str(dtype), "shape": list(shape)} if dtype in _DTYPES:
-            return _decode_array(node, _DTYPES[dtype], shape)
+            array = _decode_array(node, _DTYPES[dtype], shape)
+            return array.reshape(())[()] if node.get("scalar") else array
         case {"float": "nan" | "inf" | "-inf" as text}:
             return float(text)
         case {"tuple": list(items)}:
@@ -88,17 +93,25 @@ def _encode_array(value: Any) -> dict[str, Any]:
 
 def _decode_array(node: dict[str, Any], dtype: np.dtype, shape: list[Any]) -> np.ndarray:
     flat = node["bits"] if "bits" in node else node["values"]
-    if not all(type(n) is int and n >= 0 for n in shape) or math.prod(shape) != len(flat):
-        raise ValueError(f"an array of shape {shape} with {len(flat)} values")
-    if not all(type(v) in (int, float, bool) for v in flat):
-        raise ValueError("an array that holds more than numbers")
-    if "bits" in node:
-        return np.array(flat, f"u{dtype.itemsize}").view(dtype).reshape(shape)
-    return np.array(flat, dtype).reshape(shape)
+    if len(shape) > _MAX_AXES or not all(type(n) is int and 0 <= n < 2**31 for n in shape):
+        raise ValueError("an array with no valid shape")
+    if not isinstance(flat, list) or math.prod(shape) != len(flat):
+        raise ValueError(f"an array whose values do not fill its shape {shape}")
+    stored = np.dtype(f"u{dtype.itemsize}") if "bits" in node else dtype
+    # NumPy would turn 1.5 into the integer 1, and 1e99 into a float32 infinity, without a word.
+    allowed = {"b": {bool}, "i": {int}, "u": {int}}.get(stored.kind, {int, float})
+    if not set(map(type, flat)) <= allowed:
+        raise ValueError(f"an array of {dtype} that holds other values")
+    with np.errstate(over="ignore"):
+        array = np.array(flat, stored)
+    if not np.isfinite(array).all():
+        raise ValueError(f"a value that is too large for {dtype}")
+    return array.view(dtype).reshape(shape)
 
 
 def _decode_module(name: str, fields: dict[str, Any]) -> Any:
-    cls = look_up(name)
+    if not isinstance(cls := look_up(name), type):
+        raise ValueError(f"the function {name!r} in the place of a module")
     if (expected := {field.name for field in dataclasses.fields(cls)}) != set(fields):
         raise LfrzooError(
             f"its {name!r} has the fields {sorted(fields)} but the class has {sorted(expected)}; "

@@ -1,0 +1,104 @@
+"""List the channels and the sample time of a record.
+
+Prints each channel's length, range and missing values, and a `fit` command to start from. Its
+input and output are a guess unless --u and --y name them.
+
+  lfrzoo inspect rig.csv
+  lfrzoo inspect rig.xlsx --sheet "run 2" --u current --y speed
+"""
+
+import argparse
+import dataclasses
+import shlex
+from typing import Any
+
+from ..._errors import LfrzooError
+from ..._text import printable, text_table
+from ...data._channels import find_all
+from ...data._formats import load_table
+from ...data._options import Options
+from ...data._select import select
+from ...data._survey import Summary, guess_roles, summarise, survey_time
+from ...data._table import Column, Table, reading
+from .._records import add_record_arguments, options_from
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", help="a text table, or an Excel, Parquet, NumPy or MATLAB file"
+    )
+    add_record_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    options = options_from(args, args.rows)
+    with reading(args.file):
+        table = load_table(args.file, options)
+        summaries = [summarise(table, column, options) for column in table.columns]
+        named = {group: find_all(table, group, getattr(args, group)) for group in "uyd"}
+        roles = guess_roles(table, summaries, named, options)
+        signals = [column for group in roles.values() for column in group]
+        timing, options, faults = survey_time(table, signals or table.columns[:1], options)
+
+    header = ("channel", "column", "unit", "samples", "min", "max", "missing")
+    lines = [text_table(header, [_row(i, summary) for i, summary in enumerate(summaries)]), ""]
+    if timing.ts:
+        origin = f", from {timing.origin!r}" if timing.origin else ""
+        lines.append(f"Sample time: {timing.ts:.6g} s ({1 / timing.ts:.6g} Hz){origin}")
+    else:
+        lines.append("Sample time: not in the file; give it with --ts, or name a channel by --time")
+    lines += [f"Note: {note}" for note in (*table.notes, *faults)]
+    if roles["u"] and roles["y"]:
+        try:
+            select(table, *([c.name for c in roles[group]] for group in "uyd"), options)
+        except LfrzooError as error:
+            lines.append(f"Note: {error}")
+        guessed = "" if roles == named else " (check the guess of input and output)"
+        lines += [
+            "",
+            f"To fit a model{guessed}:",
+            "  " + _command(args.file, table, roles, options),
+        ]
+    else:
+        lines += ["", "A model needs two channels of numbers that vary: an input and an output."]
+    print(printable("\n".join(lines)))
+
+
+def _row(number: int, summary: Summary) -> list[str]:
+    column, missing = summary.column, str(summary.missing)
+    if summary.kind != "numbers":
+        ends, missing = [summary.kind, ""], ""
+    elif summary.low is None:
+        ends = ["", ""]
+    else:
+        ends = [f"{summary.low:.6g}", f"{summary.high:.6g}"]
+    if summary.kind == "numbers" and summary.unreadable:
+        missing += f", and {summary.unreadable} not numbers"
+    return [column.name, str(number), column.unit, str(summary.length), *ends, missing]
+
+
+def _command(path: str, table: Table, roles: dict[str, list[Column]], options: Options) -> str:
+    flags: list[tuple[str, Any]] = [
+        # A name with control characters could not be copied from a terminal.
+        (group, column.name if column.name.isprintable() else table.columns.index(column))
+        for group, columns in roles.items()
+        for column in columns
+    ]
+    flags += [(field.name, getattr(options, field.name)) for field in dataclasses.fields(options)]
+    words = ["lfrzoo", "fit", f"./{path}" if path.startswith("-") else path]
+    for name, value in flags:
+        words += _flag(name, value)
+    return shlex.join([*words, "--out", "model.json"])
+
+
+def _flag(name: str, value: Any) -> list[str]:
+    flag = "--" + name.replace("_", "-")
+    if value is None or value is False:
+        negation = {"time": ["--no-time"], "day_first": ["--month-first"]}
+        return negation.get(name, []) if value is False else []
+    if value is True:
+        return [flag]
+    if isinstance(value, slice):
+        value = ":".join("" if end is None else str(end) for end in (value.start, value.stop))
+    text = "tab" if value == "\t" else str(value)
+    return [f"{flag}={text}"] if text.startswith("-") else [flag, text]

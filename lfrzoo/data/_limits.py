@@ -1,0 +1,34 @@
+"""How large a record may be. Readers check what a file claims before they allocate it."""
+
+import zipfile
+
+from .._errors import LfrzooError
+
+MAX_BYTES = 512 * 2**20
+MAX_VALUES = 50_000_000
+MAX_CHANNELS = 10_000
+MAX_VARIABLES = 100_000
+MAX_DEPTH = 16
+MAX_LINE = 2**20
+MAX_SHEET_CELLS = 10_000_000
+
+
+def check_limit(amount: int | float, limit: int, what: str) -> None:
+    if amount > limit:
+        raise LfrzooError(
+            f"it is past the limit of {limit:,} {what}; save the part that you need on its own"
+        )
+
+
+def check_bytes(size: int) -> None:
+    check_limit(size / 2**20, MAX_BYTES >> 20, "MiB for a record, packed or unpacked")
+
+
+def check_depth(depth: int) -> None:
+    check_limit(depth, MAX_DEPTH, "levels of nesting")
+
+
+def check_archive(archive: zipfile.ZipFile) -> None:
+    # `zipfile` never unpacks more of a member than the size that is declared here.
+    check_bytes(sum(member.file_size for member in archive.infolist()))
+    check_limit(len(archive.infolist()), MAX_VARIABLES, "variables")

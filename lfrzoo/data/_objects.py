@@ -1,0 +1,116 @@
+"""Tables from what is already in memory: data frames, and named arrays."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import LfrzooError
+from ._channels import listed
+from ._limits import MAX_CHANNELS, MAX_VALUES, check_depth, check_limit
+from ._table import Column, Table
+
+
+class Budget:
+    """Counts the values that a file declares, before they are read."""
+
+    def __init__(self) -> None:
+        self.values = 0
+
+    def spend(self, shape: Sequence[int]) -> None:
+        self.values += math.prod(shape)
+        check_limit(self.values, MAX_VALUES, "values")
+
+
+def table_of(source: Any) -> Table:
+    """The table of a pandas or Polars frame, a dict of arrays, or an array."""
+    # Frames are told by their methods, so that neither library is imported for the other.
+    if hasattr(source, "iloc") and hasattr(source, "columns"):
+        return _from_pandas(source)
+    if hasattr(source, "collect_schema"):
+        frame = source.lazy().collect()
+        return Table([Column(series.name, _polars_cells(series)) for series in frame])
+    if isinstance(source, Mapping | np.ndarray):
+        return from_arrays(_leaves("", source, 0))
+    raise LfrzooError("give a path, a pandas or Polars frame, a dict of arrays, or an array")
+
+
+def from_arrays(arrays: Iterable[tuple[str, Any]], notes: Sequence[str] = ()) -> Table:
+    """The table of named vectors, matrices and scalars. `None` stands for what is no array."""
+    columns, scalars, skipped = [], {}, []
+    for name, array in arrays:
+        array = np.squeeze(np.empty(0) if array is None else array)
+        if array.ndim == 0 and array.dtype.kind in "fiu":
+            scalars[name] = float(array)
+        elif array.ndim not in (1, 2) or not array.size or array.dtype.kind in "SV":
+            skipped.append(name)
+        elif array.ndim == 1:
+            short = name.rpartition(".")[2]
+            columns.append(Column(name, array, aliases=(short, f"{name}:0") if name else ()))
+        else:
+            # Time runs along the longer side, whichever way the matrix was saved.
+            array = array if array.shape[0] < array.shape[1] else array.T
+            check_limit(len(columns) + len(array), MAX_CHANNELS, "channels")
+            short = name.rpartition(".")[2]
+            columns += [
+                Column(f"{name}:{i}", cells, aliases=(f"{short}:{i}", short), matrix=name)
+                if name
+                else Column("", cells)
+                for i, cells in enumerate(array)
+            ]
+    notes = list(notes)
+    if skipped:
+        notes.append(f"left out, as no vector or matrix of numbers: {listed(skipped, 8)}")
+    return Table(columns, scalars, notes)
+
+
+def fields(name: str, array: np.ndarray) -> Iterator[tuple[str, Any]]:
+    """An array under its name, or each field of a structured one."""
+    return _leaves(name, array, 0)
+
+
+def _leaves(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    check_depth(depth)
+    keys = (
+        value if isinstance(value, Mapping) else getattr(getattr(value, "dtype", 0), "names", None)
+    )
+    if keys is not None:
+        for key in keys:
+            yield from _leaves(f"{name}.{key}" if name else str(key), value[key], depth + 1)
+    elif np.ma.isMaskedArray(value):
+        yield name, np.where(np.ma.getmaskarray(value), None, value.data)
+    else:
+        try:
+            yield name, np.asarray(value)
+        except ValueError:
+            yield name, None
+
+
+def _from_pandas(frame: Any) -> Table:
+    def title(label: Any) -> str:
+        return ".".join(filter(None, map(str, label))) if isinstance(label, tuple) else str(label)
+
+    columns = [Column(title(name), _pandas_cells(series)) for name, series in frame.items()]
+    # The index comes last, so that column numbers are those of `iloc`.
+    for level, name in enumerate(frame.index.names):
+        index = frame.index.get_level_values(level)
+        if name is not None or index.dtype.kind in "mM":
+            columns.append(Column("index" if name is None else title(name), _pandas_cells(index)))
+    return Table(columns)
+
+
+def _pandas_cells(series: Any) -> np.ndarray:
+    if series.dtype.kind in "mM":
+        return np.asarray(series.to_numpy(f"{series.dtype.kind}8[ns]"))
+    if isinstance(series.dtype, np.dtype) and series.dtype != object:
+        return series.to_numpy()
+    if series.dtype.kind in "fiub":
+        return series.to_numpy(np.float64, na_value=np.nan)
+    return np.where(np.asarray(series.isna()), None, series.to_numpy(object))
+
+
+def _polars_cells(series: Any) -> np.ndarray:
+    if series.dtype.is_nested():
+        return np.fromiter(series.to_list(), object, len(series))
+    return series.to_numpy()
