@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import LfrzooError
+from ..models._box_scheduler import BoxScheduler
 from ..models._dzw import CayleyDzw, MatrixDzw, WellPosedDzw
 from ..models._lfr import SelfScheduledLFR
 from ..models._lpvss import LPVStateSpace
@@ -23,6 +24,7 @@ from ..models._subnet import LPVSubnet
 _T = TypeVar("_T")
 
 _OURS = (
+    BoxScheduler,
     CayleyDzw,
     Channel,
     LFRPlant,

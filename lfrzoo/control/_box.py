@@ -1,0 +1,149 @@
+"""The range of p on a record, and equivalent models on another box."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from .._errors import LfrzooError, check_positive
+from .._precision import in_float64, to_numpy
+from ..data._dataset import Records, as_records, check_channels, check_sample_time
+from ..models._box_scheduler import BoxScheduler, check_box
+from ..models._dzw import CayleyDzw
+from ..models._fields import as_matrix, replace
+from ..models._lpvss import LPVStateSpace
+from ..models._plant import LFRPlant
+from ..models._scheduler import AbstractScheduler
+from ..models._subnet import LPVSubnet
+from ._matrices import SCHEDULED, Matrices, check_model, matrices_of
+from ._well_posed import find_scaling
+
+_Model = TypeVar("_Model")
+
+MARGIN = 0.1
+
+# A p that is constant on the record still needs a box of some width.
+_LEAST_MARGIN = 1e-9
+# Closer to 1 than this, the Cayley parameters no longer give Dzw back to full precision.
+_LARGEST_CAYLEY_NORM = 1 - 1e-9
+
+
+@in_float64
+def scheduling_range(
+    model: Any, data: Records, *, x0: Any = None
+) -> tuple[Float[np.ndarray, " n_p"], Float[np.ndarray, " n_p"]]:
+    """The least and the greatest value of each p in a free simulation: returns `(low, high)`.
+
+    Args:
+        model: A `SelfScheduledLFR`, `LPVStateSpace` or `LPVSubnet`.
+        data: A `Dataset`, or a list of them. Only u and d are used.
+        x0: The initial state, or one for each record. Zero by default.
+    """
+    model = check_model(model, "find the range of p of", SCHEDULED)
+    records, seen = as_records("data", data), []
+    starts = np.zeros((1, model.nx)) if x0 is None else as_matrix("x0", x0)
+    if starts.shape not in ((1, model.nx), (len(records), model.nx)):
+        raise LfrzooError(
+            f"x0 has shape {starts.shape}; give one state of shape ({model.nx},), or one for each "
+            f"of the {len(records)} record(s)"
+        )
+    for group in "ud":
+        names = [channel.name for channel in getattr(model.scaling, group)]
+        check_channels(group, "data", records[0], "the model", names)
+    check_sample_time("data", records[0].ts, "the model", model.ts)
+    for i, record in enumerate(records):
+        _, x, p = to_numpy(model.simulate(record.u, record.d, starts[i % len(starts)]))
+        if not (finite := np.isfinite(np.hstack([x, p])).all(axis=1)).all():
+            raise LfrzooError(
+                f"the simulation of record {i} diverges in row {np.argmin(finite)}, so p has no "
+                "range on it; give its x0, or use another record"
+            )
+        seen.append(p)
+    return np.vstack(seen).min(axis=0), np.vstack(seen).max(axis=0)
+
+
+def shrink_box(model: _Model, data: Records, *, margin: float = MARGIN, x0: Any = None) -> _Model:
+    """An equivalent model whose box [−1, 1] is the range of p on `data`, plus a margin.
+
+    It has the same states and outputs as `model` while p stays in that range, and so on `data`.
+    Beyond it the new scheduler saturates. A well-posed model stays well-posed.
+
+    Args:
+        model: A `SelfScheduledLFR`, `LPVStateSpace` or `LPVSubnet`.
+        data: A `Dataset`, or a list of them, that covers the intended operation.
+        margin: What to add at each end, as a share of the range's width. The margin stops at the
+            edge of the old box.
+        x0: The initial state, or one for each record. Zero by default.
+    """
+    margin = check_positive("margin", margin, or_zero=True)
+    check_model(model, "shrink the box of", SCHEDULED)
+    low, high = scheduling_range(model, data, x0=x0)
+    extra = np.maximum(margin * (high - low), _LEAST_MARGIN)
+    # A user's scheduler may leave the old box, and what it reached must not be cut off.
+    floor, ceiling = np.where(low < -1, -np.inf, -1), np.where(high > 1, np.inf, 1)
+    return rescale_box(model, np.maximum(low - extra, floor), np.minimum(high + extra, ceiling))
+
+
+@in_float64
+def rescale_box(model: _Model, low: Any, high: Any) -> _Model:
+    """The same model in the scheduling variables that map the box `low` to `high` onto [−1, 1].
+
+    The plant absorbs the shift and the scale, and keeps its state and its `eta`. A model's
+    scheduler is wrapped in a `BoxScheduler`, which saturates outside the box.
+
+    Args:
+        model: A `SelfScheduledLFR`, `LPVStateSpace`, `LPVSubnet` or `LFRPlant`.
+        low: The value of each p that becomes −1.
+        high: The value of each p that becomes 1.
+    """
+    inner = check_model(model, "rescale the box of", (*SCHEDULED, LFRPlant))
+    low, high = check_box(low, high, inner.n_p)
+    centre, radius = (high + low) / 2, (high - low) / 2
+    if isinstance(inner, LPVStateSpace):
+        mix = np.diag(np.r_[1.0, radius])
+        mix[0, 1:] = centre
+        changes: dict[str, Any] = {n: np.tensordot(mix, getattr(inner, n), 1) for n in "ABCD"}
+    else:
+        changes = {"plant": _as_plant(_absorb(matrices_of(inner), centre, radius))}
+    if isinstance(inner, LFRPlant):
+        return changes["plant"]
+    inner = replace(inner, **changes, scheduler=_boxed(inner.scheduler, low, high))
+    whole: Any = replace(to_numpy(model), model=inner) if isinstance(model, LPVSubnet) else inner
+    return whole
+
+
+def _absorb(plant: Matrices, centre: np.ndarray, radius: np.ndarray) -> Matrices:
+    """Close the loop w = Δ(centre) z + w′, and leave w′ = Δ(radius) Δ(p) z open."""
+    w, c = plant.parts[1], np.repeat(centre, plant.eta)
+    try:
+        z = np.linalg.solve(np.eye(plant.nw) - plant.Dzw * c, plant.M[w])
+    except np.linalg.LinAlgError:
+        raise LfrzooError(
+            f"the model is ill-posed at p = {centre.tolist()}, the centre of the box; "
+            "choose a box that leaves this point out"
+        ) from None
+    # With the radius split evenly between w and z, a diagonal scaling that proves the old plant
+    # well-posed proves the new one too, for any box inside the old.
+    root = np.sqrt(np.repeat(radius, plant.eta))
+    return dataclasses.replace(plant, M=plant.M + plant.M[:, w] * c @ z).scaled(w=root, z=root)
+
+
+def _as_plant(plant: Matrices) -> LFRPlant:
+    """With a Dzw map that further training keeps well-posed, where there is one."""
+    s, norm = find_scaling(plant)
+    if 0 < norm < _LARGEST_CAYLEY_NORM:
+        plant = plant.scaled(w=s, z=1 / s)
+        dzw = CayleyDzw.from_matrix(plant.Dzw)
+    else:
+        dzw = plant.Dzw if norm else None
+    named: dict[str, Any] = plant.named() | {"Dzw": dzw}
+    return LFRPlant.from_matrices(**named, eta=plant.eta)
+
+
+def _boxed(scheduler: AbstractScheduler, low: np.ndarray, high: np.ndarray) -> BoxScheduler:
+    # A box inside another saturates first, so that the two are one.
+    if type(scheduler) is BoxScheduler and low.min() >= -1 and high.max() <= 1:
+        centre, radius = scheduler.centre, scheduler.radius
+        return BoxScheduler(scheduler.inner, centre + radius * low, centre + radius * high)
+    return BoxScheduler(scheduler, low, high)

@@ -1,0 +1,86 @@
+"""Coordinates in which the LMIs are well scaled, whatever the model's own are."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ._matrices import Matrices
+from ._proof import Proof
+
+_SWEEPS = 6
+# The share of a Gramian that is added in every direction, since a model need not be minimal.
+# A smaller one would make P, in the model's own coordinates, too ill-conditioned to check.
+_FLOOR = 1e-5
+# The energy that a channel counts as having when nothing enters or leaves it.
+_SILENCE = 1e-12
+
+
+class Conditioned(NamedTuple):
+    """A plant in the state `T x`, with w and z times `s`, and y times `y_scale`."""
+
+    plant: Matrices
+    T: Float[np.ndarray, "nx nx"]
+    s: Float[np.ndarray, " nw"]
+    y_scale: float
+
+    def restore(self, proof: Proof) -> Proof:
+        """A proof for the conditioned plant, in the coordinates of the original."""
+        P, both = self.T.T @ proof.P @ self.T, np.tile(self.s, 2)
+        multiplier = (proof.multiplier + proof.multiplier.T) / 2 * np.outer(both, both)
+        return Proof((P + P.T) / 2 / self.y_scale**2, multiplier / self.y_scale**2)
+
+
+def condition(plant: Matrices, gain: float = 1.0) -> Conditioned:
+    """Balance the states and the channels of a plant with a stable Ax, and bring `gain` to 1."""
+    y_scale = 1 / np.sqrt(gain)
+    plant = plant.scaled(u=y_scale, y=y_scale)
+    (x, w, outer), n = plant.parts, plant.nx + plant.nw
+    M, T, s = plant.M.copy(), np.eye(plant.nx), np.ones(plant.nw)
+    for _ in range(_SWEEPS):
+        reach, sight = _gramian(M[x, x], M[x, x.stop :]), _gramian(M[x, x].T, M[x.stop :, x].T)
+        step = _balance(reach, sight)
+        heard = np.sum(M[x.stop :, x] @ reach * M[x.stop :, x], 1)
+        heard += np.sum(M[x.stop :, x.stop :] ** 2, 1)
+        felt = np.sum(sight @ M[x, x.stop :] * M[x, x.stop :], 0)
+        felt += np.sum(M[x.stop :, x.stop :] ** 2, 0)
+        factors = _equalise(heard[: plant.nw], felt[: plant.nw])
+        M[x], M[w] = step @ M[x], factors[:, None] * M[w]
+        M[:, x], M[:, w] = np.linalg.solve(step.T, M[:, x].T).T, M[:, w] / factors
+        if M.shape[1] > n:
+            # Scaling x, w and z together trades the size of u's columns against y's rows.
+            common = _equalise(np.sum(M[:n, outer] ** 2), np.sum(M[outer, :n] ** 2))
+            M[:n, outer] *= common
+            M[outer, :n] /= common
+            step, factors = common * step, common * factors
+        T, s = step @ T, factors * s
+    return Conditioned(dataclasses.replace(plant, M=M), T, s, y_scale)
+
+
+def _equalise(row: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """The factor that gives a row the energy of its column. An unused channel is made small."""
+    return ((np.maximum(column, 0) + _SILENCE) / (np.maximum(row, 0) + _SILENCE)) ** 0.25
+
+
+def _gramian(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """Σ Aᵏ B Bᵀ Aᵏᵀ by doubling, which stays positive definite for poles near the circle."""
+    gramian = B @ B.T
+    gramian += _FLOOR * (np.trace(gramian) or 1.0) * np.eye(len(A))
+    for _ in range(60):
+        if not 1e-9 < np.abs(A).max() < 1e50:
+            break
+        gramian, A = gramian + A @ gramian @ A.T, A @ A
+    return gramian
+
+
+def _balance(reach: np.ndarray, sight: np.ndarray) -> np.ndarray:
+    """The change of state that makes both Gramians equal and diagonal."""
+
+    def root(gramian: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(gramian)
+        return vectors * np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+
+    left = root(sight)
+    U, hankel, _ = np.linalg.svd(left.T @ root(reach))
+    return (left @ U / np.sqrt(hankel)).T

@@ -1,0 +1,176 @@
+"""Any linear or LPV model as the plain NumPy matrices of one LFR."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Float
+
+from .._errors import LfrzooError
+from .._precision import in_float64, to_numpy
+from ..models._dzw import AbstractDzw
+from ..models._lfr import SelfScheduledLFR
+from ..models._lpvss import LPVStateSpace
+from ..models._lti import LinearStateSpace
+from ..models._plant import LFRPlant
+from ..models._scaling import Scaling
+from ..models._subnet import LPVSubnet
+
+Family = SelfScheduledLFR | LPVStateSpace | LinearStateSpace | LFRPlant
+SCHEDULED = (SelfScheduledLFR, LPVStateSpace)
+MODELS = (*SCHEDULED, LinearStateSpace)
+
+# Singular values below this share of the largest are rounding.
+RANK_TOLERANCE = 1e-13
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Matrices:
+    """[x⁺; z; y] = M [x; w; u] with w = Δ(p) z. A linear model has an empty `eta`.
+
+    `hint` is the diagonal scaling that the Dzw map offers, which nothing here takes on trust.
+    """
+
+    M: Float[np.ndarray, "rows columns"]
+    nx: int
+    eta: tuple[int, ...]
+    hint: Float[np.ndarray, " nw"] | None = None
+
+    @property
+    def n_p(self) -> int:
+        return len(self.eta)
+
+    @property
+    def nw(self) -> int:
+        return sum(self.eta)
+
+    @property
+    def parts(self) -> tuple[slice, slice, slice]:
+        """The columns of x, w and u, which are also the rows of x⁺, z and y."""
+        return slice(self.nx), slice(self.nx, self.nx + self.nw), slice(self.nx + self.nw, None)
+
+    @property
+    def Dzw(self) -> Float[np.ndarray, "nw nw"]:
+        w = self.parts[1]
+        return self.M[w, w]
+
+    def named(self) -> dict[str, Float[np.ndarray, "_ _"]]:
+        """The nine blocks of M, by the names of `LFRPlant.from_matrices`."""
+        blocks = [self.M[rows, columns] for rows in self.parts for columns in self.parts]
+        return dict(zip("Ax Bw Bu Cz Dzw Dzu Cy Dyw Dyu".split(), blocks, strict=True))
+
+    def scaled(self, *, w: Any = 1.0, u: Any = 1.0, z: Any = 1.0, y: Any = 1.0) -> Self:
+        """With the columns of w and u and the rows of z and y multiplied by these factors."""
+        M, (_, inner, outer) = self.M.copy(), self.parts
+        M[:, inner] *= w
+        M[:, outer] *= u
+        M[inner] *= np.reshape(z, (-1, 1))
+        M[outer] *= np.reshape(y, (-1, 1))
+        return dataclasses.replace(self, M=M)
+
+    def without_signals(self) -> Self:
+        """The plant with neither u nor y."""
+        size = self.nx + self.nw
+        return dataclasses.replace(self, M=self.M[:size, :size])
+
+    def close(self, p: Float[np.ndarray, "*points n_p"]) -> Float[np.ndarray, "*points _ _"]:
+        """[A B; C D] at each p. Raises `LinAlgError` where I − Dzw Δ(p) is singular."""
+        w = self.parts[1]
+        delta = np.repeat(p, self.eta, axis=-1)[..., None, :]
+        rows, columns = np.delete(self.M, w, axis=0), np.delete(self.M[w], w, axis=1)
+        z = np.linalg.solve(np.eye(self.nw) - self.Dzw * delta, columns)
+        return np.delete(rows, w, axis=1) + (rows[:, w] * delta) @ z
+
+
+def check_model(model: Any, verb: str, families: tuple[type, ...]) -> Any:
+    """`model`, or the model inside an `LPVSubnet`, in NumPy float64, if it is of these families."""
+    if hasattr(model, "model") and hasattr(model, "history"):
+        raise LfrzooError(f"this is the result of a fit, not a model; {verb} result.model")
+    inner = model.model if isinstance(model, LPVSubnet) else model
+    # A subclass may have other dynamics than its matrices say.
+    if type(inner) not in families:
+        names = [family.__name__ for family in families] + ["LPVSubnet"]
+        raise LfrzooError(
+            f"cannot {verb} a {type(model).__name__}; give one of {', '.join(names)}. "
+            "linearise and to_control take the other models too"
+        )
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(inner)):
+        raise LfrzooError(f"cannot {verb} a model under jit, grad or vmap; do it outside of them")
+    inner = to_numpy(inner)
+    if not all(np.isfinite(a).all() for a in jax.tree.leaves(inner) if eqx.is_inexact_array(a)):
+        raise LfrzooError(f"cannot {verb} a model that holds NaN or infinity; train it again")
+    if (inner.Dyu[0] if isinstance(inner, LFRPlant) else inner.scaling.u0).ndim > 1:
+        raise LfrzooError(
+            f"cannot {verb} an ensemble; pick one member with jax.tree.map(lambda a: a[i], model)"
+        )
+    return inner
+
+
+def matrices_of(model: Family) -> Matrices:
+    """The LFR of a checked model, on its scaled signals."""
+    if isinstance(model, LinearStateSpace):
+        return Matrices(np.block([[model.A, model.B], [model.C, model.D]]), model.nx, ())
+    if isinstance(model, LPVStateSpace):
+        return factorise(model, RANK_TOLERANCE)
+    P = model if isinstance(model, LFRPlant) else model.plant
+    Dzw, hint = (np.zeros((P.nw, P.nw)), None) if P.dzw is None else _evaluate(P.dzw)
+    M = np.block([[P.Ax, P.Bw, P.Bu], [P.Cz, Dzw, P.Dzu], [P.Cy, P.Dyw, P.Dyu]])
+    if not np.isfinite(M).all():
+        raise LfrzooError("the plant's Dzw map gives NaN or infinity; check its parameters")
+    return Matrices(M, P.nx, P.eta, hint)
+
+
+def in_user_units(model: Family) -> Matrices:
+    """The LFR from u to y in the user's units, both as deviations from the operating point."""
+    scaling = scaling_of(model)
+    return matrices_of(model).scaled(u=1 / scaling.scales("u"), y=scaling.scales("y"))
+
+
+def scaling_of(model: Family) -> Scaling:
+    return Scaling(model.nu, model.ny) if isinstance(model, LFRPlant) else model.scaling
+
+
+def operating_point(scaling: Scaling, group: str) -> Float[np.ndarray, " channel"]:
+    """The value of `"u"`, `"y"` or `"d"` that is zero to the model inside."""
+    shift = np.asarray(getattr(scaling, group + "0", 0.0), np.float64)
+    return scaling.offsets(group) + scaling.scales(group) * shift
+
+
+def factorise(model: LPVStateSpace, tolerance: float) -> Matrices:
+    """The affine LFR whose ηᵢ is the rank of [Aᵢ Bᵢ; Cᵢ Dᵢ], or 1 where that term is zero."""
+    constant, *terms = np.block([[model.A, model.B], [model.C, model.D]])
+    lefts, rights = [], []
+    for term in terms:
+        # Rows and columns of one size, so that the units of a state do not decide the rank.
+        rows = _peaks(term, axis=1)
+        columns = _peaks(term / rows, axis=0)
+        U, sigma, Vt = np.linalg.svd(term / rows / columns)
+        root = np.sqrt(sigma[: max(1, np.sum(sigma > tolerance * sigma[0]))])
+        lefts.append(rows * U[:, : len(root)] * root)
+        rights.append(root[:, None] * Vt[: len(root)] * columns)
+    nx, eta = model.nx, tuple(map(len, rights))
+    left, right = np.hstack(lefts), np.vstack(rights)
+    M = [
+        [constant[:nx, :nx], left[:nx], constant[:nx, nx:]],
+        [right[:, :nx], np.zeros((sum(eta), sum(eta))), right[:, nx:]],
+        [constant[nx:, :nx], left[nx:], constant[nx:, nx:]],
+    ]
+    return Matrices(np.block(M), nx, eta)
+
+
+def _peaks(matrix: np.ndarray, axis: int) -> np.ndarray:
+    peaks = np.abs(matrix).max(axis=axis, keepdims=True)
+    return np.where(peaks > 0, peaks, 1)
+
+
+@in_float64
+def _evaluate(dzw: AbstractDzw) -> Any:
+    return to_numpy(_matrix_and_scaling(dzw))
+
+
+@eqx.filter_jit
+def _matrix_and_scaling(dzw: AbstractDzw) -> Any:
+    return dzw(), dzw.diagonal_scaling()

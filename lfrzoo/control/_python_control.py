@@ -1,0 +1,82 @@
+"""The whole model as a python-control system."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._errors import LfrzooError, require
+from .._precision import in_float64, to_numpy
+from ..models._dzw import evaluate_dzw
+from ..models._model import AbstractScaledModel
+
+
+@in_float64
+def to_control(model: Any, name: str | None = None) -> Any:
+    """The model as a discrete `control.NonlinearIOSystem`, to close loops around.
+
+    Its inputs are u and then d, and its outputs y, in the user's units and under the model's
+    channel names. It computes in float64, and needs the extra `control`.
+
+    Args:
+        model: A model of any family that lfrzoo ships.
+        name: The system's name in an interconnection.
+    """
+    model = check_scaled_model(model, "convert")
+    control, scaling, nu = python_control(), model.scaling, model.nu
+    model = to_numpy(_with_dzw_matrix(model))
+
+    @in_float64
+    def step(x: Any, inputs: Any) -> list[np.ndarray]:
+        x, inputs = np.asarray(x, np.float64), np.asarray(inputs, np.float64)
+        return [np.array(value) for value in _step(model, x, inputs[:nu], inputs[nu:])]
+
+    inputs, outputs = labels([c.name for c in scaling.u + scaling.d], [c.name for c in scaling.y])
+    return control.nlsys(
+        lambda t, x, u, params: step(x, u)[0],
+        lambda t, x, u, params: step(x, u)[1],
+        inputs=inputs,
+        outputs=outputs,
+        states=model.nx,
+        dt=model.ts or True,
+        name=name,
+    )
+
+
+_with_dzw_matrix = eqx.filter_jit(evaluate_dzw)
+
+
+@eqx.filter_jit
+def _step(model: AbstractScaledModel, x: Any, u: Any, d: Any) -> Any:
+    return model.step(x, u, d)
+
+
+def python_control() -> Any:
+    return require("control", "control", "to_control")
+
+
+def labels(*groups: Sequence[str]) -> list[list[str]]:
+    """Names that python-control takes: it reserves the dot, and merges signals of one name."""
+    taken: set[str] = set()
+
+    def label(name: str) -> str:
+        name = name.replace(".", "_") or "_"
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    return [[label(name) for name in group] for group in groups]
+
+
+def check_scaled_model(model: Any, verb: str) -> AbstractScaledModel:
+    """`model` in NumPy float64, if it is of a family that we ship."""
+    if hasattr(model, "model") and hasattr(model, "history"):
+        raise LfrzooError(f"this is the result of a fit, not a model; {verb} result.model")
+    if not isinstance(model, AbstractScaledModel):
+        raise LfrzooError(
+            f"cannot {verb} a {type(model).__name__}; give a whole model such as a "
+            "SelfScheduledLFR. A frozen model has its own method to_control()"
+        )
+    return to_numpy(model)
