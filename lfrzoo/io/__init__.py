@@ -1,1 +1,5 @@
 """Model files and exports."""
+
+from ._export import export
+
+__all__ = ["export"]

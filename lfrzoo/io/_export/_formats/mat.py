@@ -1,0 +1,167 @@
+"""A MAT-file, and a function that simulates the model. docs/export.md describes both."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from ...._errors import LfrzooError
+from .._description import Description
+from .._mat_file import as_columns, mat_file
+from .._source import activation_code, channel_lines, identifier
+
+_VERSION = 1
+_ACTIVATIONS = {"tanh": "tanh(h)", "relu": "max(h, 0)"}
+
+_SIMULATE = Template("""\
+function [y, x, p] = ${name}_simulate(u, d, x0)
+% Simulate a model that lfrzoo exported. No toolbox and no other file is needed.
+%
+%   [y, x, p] = ${name}_simulate(u, d, x0)
+%
+% Time runs along the rows, and u, d and y are in the units of the training data.
+% d is [] or left out if the model has none, and x0 is zero if it is [] or left out.
+% x(k, :) is the state before sample k, and p(k, :) the scheduling value at it.
+%
+${channels}
+
+m = parameters();
+n = size(u, 1);
+if nargin < 2 || (isempty(d) && m.nd == 0)
+    d = zeros(n, 0);
+end
+if nargin < 3 || isempty(x0)
+    x0 = zeros(m.nx, 1);
+end
+if ~isequal(size(u), [n, m.nu])
+    error('lfrzoo:size', 'u has %d column(s); give %d, with time along the rows', ...
+          size(u, 2), m.nu);
+end
+if ~isequal(size(d), [n, m.nd])
+    error('lfrzoo:size', 'd is %d by %d; give %d by %d, with time along the rows', ...
+          size(d, 1), size(d, 2), n, m.nd);
+end
+if numel(x0) ~= m.nx
+    error('lfrzoo:size', 'x0 has %d value(s); give %d', numel(x0), m.nx);
+end
+
+u = double(u);
+d = double(d);
+xk = double(x0(:));
+y = zeros(n, m.ny);
+x = zeros(n, m.nx);
+p = zeros(n, m.np);
+iw = 1:m.nw;
+iu = m.nw + (1:m.nu);
+iy = m.nw + (1:m.ny);
+for k = 1:n
+    du = u(k, :).' - m.u_op;
+${close_loop}
+    x(k, :) = xk.';
+    y(k, :) = (m.y_op + m.M.C(iy, :) * xk + m.M.D(iy, :) * [w; du]).';
+    xk = m.M.A * xk + m.M.B * [w; du];
+end
+end
+${schedule}
+function m = parameters()
+% The same values, under the same names, as in the MAT-file.
+${parameters}
+end
+""")
+
+_CLOSE_LOOP = Template("""\
+    p(k, :) = schedule(m.scheduler, [${signals}]).';
+    Delta = diag(p(k, [${owners}]));
+    z = (eye(m.nw) - m.M.D(iw, iw) * Delta) \\ (m.M.C(iw, :) * xk + m.M.D(iw, iu) * du);
+    w = Delta * z;""")
+
+_SCHEDULE = Template("""
+function p = schedule(s, signals)
+v = (signals - s.offset) ./ s.scale;
+a = s.W * v + s.b;
+${network}p = tanh(a);
+for i = 1:size(s.centre, 2)
+    p = min(max((p - s.centre(:, i)) ./ s.radius(:, i), -1), 1);
+end
+end
+""")
+
+_NETWORK = Template("""\
+h = s.weights{1} * v + s.biases{1};
+for i = 2:numel(s.weights)
+    h = s.weights{i} * ${activation} + s.biases{i};
+end
+a = a + h;
+""")
+
+
+def render(model: Description, path: Path, precision: str) -> dict[Path, str | bytes]:
+    if precision != "double":
+        raise LfrzooError(f"precision is {precision!r}, which only C code has; leave it out")
+    name, numbers, ts = identifier(path), _numbers(model), model.scaling.ts
+    texts = {
+        f"{group}_{field}s": tuple(getattr(c, field) for c in getattr(model.scaling, group))
+        for field in ("name", "unit")
+        for group in "udy"
+    }
+    # -1 is MATLAB's own mark for a sample time that is not known.
+    variables = {"format_version": _VERSION, "Ts": ts or -1, **numbers, **texts}
+    source = _SIMULATE.substitute(
+        _scheduling(model),
+        name=name,
+        channels="\n".join(f"%   {line}" for line in channel_lines(model, "(:, {})", 1)),
+        parameters="\n".join(_assignments("m", numbers)),
+    )
+    # MATLAB finds a function by the name of its file.
+    return {path: mat_file(variables), path.with_name(f"{name}_simulate.m"): source}
+
+
+def _numbers(model: Description) -> dict[str, Any]:
+    """Every variable that holds none of the user's text."""
+    M, nx = model.plant.M, model.plant.nx
+    scheduler: Any = np.zeros((0, 0))
+    if s := model.schedule:
+        scheduler = vars(s) | {"centre": s.centre.T, "radius": s.radius.T}
+    return {
+        **model.sizes,
+        "M": {"A": M[:nx, :nx], "B": M[:nx, nx:], "C": M[nx:, :nx], "D": M[nx:, nx:]},
+        "eta": np.reshape(model.plant.eta, (1, -1)),
+        "u_op": model.u_op,
+        "y_op": model.y_op,
+        "scheduler": scheduler,
+    }
+
+
+def _scheduling(model: Description) -> dict[str, str]:
+    if not (s := model.schedule):
+        return {"close_loop": "    w = zeros(0, 1);", "schedule": ""}
+    sample = {"x": "xk", "u": "u(k, :).'", "d": "d(k, :).'"}
+    owners = np.repeat(np.arange(model.plant.n_p) + 1, model.plant.eta)
+    network = ""
+    if s.weights:
+        network = _NETWORK.substitute(activation=activation_code(s.activation, _ACTIVATIONS))
+    return {
+        "close_loop": _CLOSE_LOOP.substitute(
+            signals="; ".join(sample[group] for group in s.reads),
+            owners=", ".join(map(str, owners)),
+        ),
+        "schedule": _SCHEDULE.substitute(network=network),
+    }
+
+
+def _assignments(target: str, value: Any) -> Iterator[str]:
+    """Statements that set `target` to the numbers in `value`. Text is left out."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _assignments(f"{target}.{key}", item)
+    elif isinstance(value, tuple):
+        for i, item in enumerate(value, 1):
+            yield from _assignments(f"{target}{{{i}}}", item)
+    elif isinstance(value, int):
+        yield f"{target} = {value};"
+    elif not isinstance(value, str):
+        matrix = as_columns(value)
+        rows = ";\n    ".join(", ".join(map(repr, row)) for row in matrix.tolist())
+        yield f"{target} = " + (f"[{rows}];" if matrix.size else f"zeros{matrix.shape};")

@@ -1,0 +1,39 @@
+"""The only two ways in which a user's text enters generated source code."""
+
+import re
+from pathlib import Path
+
+from ..._errors import LfrzooError
+from ._description import Description
+
+# With a suffix such as `_simulate`, this stays within the 63 characters of MATLAB and C99.
+_LONGEST_NAME = 48
+
+
+def identifier(path: Path) -> str:
+    """The stem of `path` as a name that is valid in both C and MATLAB."""
+    name = re.sub(r"[^A-Za-z0-9_]", "_", path.stem)
+    return (name if name[0].isalpha() else f"model_{name}")[:_LONGEST_NAME]
+
+
+def channel_lines(model: Description, index: str, first: int) -> list[str]:
+    """A line of comment for each channel, with its number in the format `index`."""
+    lines = [
+        f"{group}{index.format(i)}  {_inert(c.name)}" + (f" [{_inert(c.unit)}]" if c.unit else "")
+        for group in "udy"
+        for i, c in enumerate(getattr(model.scaling, group), first)
+    ]
+    ts = model.scaling.ts
+    return [*lines, "The sample time is " + ("unknown." if ts is None else f"{ts:.9g} s.")]
+
+
+def activation_code(name: str, known: dict[str, str]) -> str:
+    """The target language's expression for an activation."""
+    if name not in known:
+        raise LfrzooError(f"cannot export the activation {name!r}; use one of {', '.join(known)}")
+    return known[name]
+
+
+def _inert(text: str) -> str:
+    # Nothing that is left can end a comment, continue a line or form a trigraph.
+    return re.sub(r"[^A-Za-z0-9 _.,:+\-/^()\[\]]", lambda c: f"<U+{ord(c[0]):04X}>", text)

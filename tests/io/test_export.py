@@ -1,0 +1,265 @@
+"""The exports are run by real Octave and gcc, and compared with `simulate`."""
+
+import ctypes
+import functools
+import re
+import shutil
+import subprocess
+
+import jax
+import jax.random as jr
+import numpy as np
+import pytest
+import scipy.io
+from helpers import random_lfr, random_scaling, random_signals, randomised
+
+import lfrzoo as lz
+from lfrzoo.models._fields import replace
+from lfrzoo.models._network import ACTIVATIONS
+
+needs_gcc = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed")
+needs_octave = pytest.mark.skipif(not shutil.which("octave-cli"), reason="Octave is not installed")
+
+STRICT = "-std=c99 -pedantic -O2 -Wall -Wextra -Werror -Wshadow -Wconversion -Wdouble-promotion"
+AWKWARD = "*/ #error x\n%}\nerror('x') '\"\\\r??/ $n ${N} °C θ\0"
+
+
+def pivoting():
+    # Without pivoting, elimination divides by 1 − 2 p = 0, since this box holds p at 0.5.
+    base = random_lfr(eta=(2,))
+    plant = replace(base.plant, dzw=lz.MatrixDzw([[2.0, 1], [-5, -2]]))
+    steady = jax.tree.map(np.zeros_like, base.scheduler)
+    return replace(base, plant=plant, scheduler=lz.BoxScheduler(steady, -3, 1))
+
+
+def shrunk():
+    model = random_lfr(hidden=(4,))
+    u, d = random_signals(model, 30, seed=1)
+    # A quiet record, so that the test signals saturate the new scheduler.
+    return lz.shrink_box(model, lz.Dataset(0.3 * u, None, 0.3 * d))
+
+
+def linear():
+    P = random_lfr().plant
+    return lz.LinearStateSpace(P.Ax, P.Bu, P.Cy, P.Dyu, random_scaling(2, 2, 1))
+
+
+def subnet():
+    model = lz.to_lpvss(random_lfr(dzw=None))
+    return randomised(jax.eval_shape(lambda: lz.LPVSubnet(model, 2, key=jr.key(0))), size=0.15)
+
+
+MODELS = {
+    "affine": lambda: random_lfr(dzw=None),
+    "scalar": lambda: random_lfr(1, 1, 1, 0, (1,)),
+    "expm_without_d": lambda: random_lfr(nu=3, nd=0, dzw=lz.WellPosedDzw),
+    "external": lambda: random_lfr(nd=2, reads="d"),
+    "no_hidden_layer": lambda: replace(
+        random_lfr(dzw=None),
+        scheduler=randomised(
+            jax.eval_shape(lambda: lz.ResNetScheduler(3, 2, 1, 2, (), reads="ud", key=jr.key(0)))
+        ),
+    ),
+    **{
+        name: functools.partial(random_lfr, hidden=(5, 4), activation=name, reads=reads)
+        for name, reads in zip(ACTIVATIONS, ["xud", "xd"], strict=True)
+    },
+    "pivoting": pivoting,
+    "shrunk": shrunk,
+    "two_boxes": lambda: lz.rescale_box(
+        lz.rescale_box(random_lfr(dzw=None), [-0.2, 0], [0.4, 0.5]), [-2, -0.5], [0.5, 1]
+    ),
+    "linear": linear,
+    "subnet": subnet,
+}
+
+
+@functools.cache
+def case(name):
+    model = MODELS[name]()
+    (u, d), x0 = random_signals(model, 30), np.linspace(-1, 2, model.nx)
+    with jax.enable_x64(True):
+        return model, u, d, x0, [np.asarray(a) for a in model.simulate(u, d, x0)]
+
+
+def run(*command, cwd):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def octave(script, cwd):
+    return run("octave-cli", "--quiet", "--no-init-file", "--no-history", "--eval", script, cwd=cwd)
+
+
+def run_c(source, prefix, model, u, d, x0, dtype=np.float64):
+    run(
+        "gcc", *STRICT.split(), "-shared", "-fPIC", source, "-o", "rig.so", "-lm", cwd=source.parent
+    )
+    library, x, rows = ctypes.CDLL(str(source.parent / "rig.so")), x0.astype(dtype), []
+    for k in range(len(u)):
+        y, p = np.zeros(model.ny, dtype), np.zeros(getattr(model, "n_p", 0), dtype)
+        signals = [x, u[k].astype(dtype), None if d is None else d[k].astype(dtype)]
+        pointers, before = [None if a is None else a.ctypes for a in signals], x.copy()
+        if len(p):
+            reads = getattr(getattr(model, "scheduler", None), "reads", "xud")
+            needed = [a if g in reads else None for g, a in zip("xud", pointers, strict=True)]
+            getattr(library, f"{prefix}_schedule")(*needed, p.ctypes)
+        getattr(library, f"{prefix}_step")(*pointers, y.ctypes)
+        rows.append(np.r_[y, before, p])
+    return np.array(rows)
+
+
+@needs_gcc
+@pytest.mark.parametrize("name", MODELS)
+def test_c_matches_simulate(tmp_path, name):
+    model, u, d, x0, expected = case(name)
+    source, _ = lz.export(model, tmp_path / "rig.c")
+    found = run_c(source, "rig", model, u, d, x0)
+    np.testing.assert_allclose(found, np.hstack(expected), rtol=0, atol=1e-11)
+
+
+@needs_gcc
+@pytest.mark.parametrize("name", ["shrunk", "relu", "linear"])
+def test_single_precision_c_uses_no_double(tmp_path, name):
+    model, u, d, x0, expected = case(name)
+    source, _ = lz.export(model, tmp_path / "rig.c", precision="single")
+    assert "double" not in source.read_text()
+    found = run_c(source, "rig", model, u, d, x0, np.float32)
+    np.testing.assert_allclose(found, np.hstack(expected), rtol=0, atol=1e-4)
+
+
+@needs_gcc
+def test_two_models_link_into_one_program_with_nothing_but_libm(tmp_path):
+    lz.export(case("tanh")[0], tmp_path / "rig.c")
+    lz.export(lz.LinearStateSpace(0.5, 1, 1, 3), tmp_path / "other.c")
+    (tmp_path / "main.c").write_text(
+        '#include <stdio.h>\n#include "rig.h"\n#include "rig.h"\n#include "other.h"\n'
+        "int main(void) { double x[RIG_NX] = {0}, u[RIG_NU] = {1}, d[RIG_ND] = {0}, y[RIG_NY];\n"
+        "rig_step(x, u, d, y); x[0] = 1; other_step(x, u, NULL, y);\n"
+        'printf("%g %g %g", x[0], y[0], RIG_TS); return 0; }\n'
+    )
+    run("gcc", *STRICT.split(), "-c", "main.c", "rig.c", "other.c", cwd=tmp_path)
+    run("gcc", "main.o", "rig.o", "other.o", "-lm", "-o", "main", cwd=tmp_path)
+    assert run("./main", cwd=tmp_path) == "1.5 4 0.1"
+    assert re.findall("#include.*", (tmp_path / "rig.c").read_text()) == ["#include <math.h>"]
+    outside = run("nm", "-u", "rig.o", cwd=tmp_path)
+    assert "tanh" in outside and "alloc" not in outside
+
+
+@pytest.fixture(scope="module")
+def from_octave(tmp_path_factory):
+    """Octave starts once: it simulates each export, and then closes each M with Δ(p)."""
+    folder, simulate, close = tmp_path_factory.mktemp("octave"), "", "pkg load control;"
+    for name in MODELS:
+        model, u, d, x0, _ = case(name)
+        lz.export(model, folder / f"{name}.mat")
+        signals = {"u": u, "d": np.zeros((0, 0)) if d is None else d, "x0": x0}
+        scipy.io.savemat(folder / f"{name}_in.mat", signals)
+        simulate += f"load {name}_in.mat; [y, x, p] = {name}_simulate(u, d, x0);"
+        simulate += f"out.{name}.run = [y, x, p];"
+        close += f"""load {name}.mat; G = ss(M.A, M.B, M.C, M.D, Ts);
+            if np > 0, G = lft(diag(repelem(0.7 - 0.4 * (1:np), eta)), G); end
+            [A, B, C, D, ts] = ssdata(G); out.{name}.frozen = [A, B; C, D];
+            out.{name}.rest = [ts; u_op; y_op];"""
+    octave(f"{simulate} {close} save -v6 out.mat out", folder)
+    return scipy.io.loadmat(folder / "out.mat")["out"][0, 0]
+
+
+@needs_octave
+@pytest.mark.parametrize("name", MODELS)
+def test_octave_matches_simulate(from_octave, name):
+    found = from_octave[name][0, 0]["run"]
+    np.testing.assert_allclose(found, np.hstack(case(name)[-1]), rtol=0, atol=1e-11)
+
+
+@needs_octave
+@pytest.mark.parametrize("name", MODELS)
+def test_closing_m_in_octave_gives_the_frozen_model(from_octave, name):
+    model, found = case(name)[0], from_octave[name][0, 0]
+    s = lz.frozen(model, 0.7 - 0.4 * np.arange(1, getattr(model, "n_p", 0) + 1))
+    np.testing.assert_allclose(found["frozen"], np.block([[s.A, s.B], [s.C, s.D]]), atol=1e-12)
+    np.testing.assert_allclose(found["rest"][:, 0], np.r_[0.1, s.u, s.y])
+
+
+@needs_octave
+def test_the_octave_function_has_defaults_and_checks_its_arguments(tmp_path):
+    lz.export(lz.LinearStateSpace(0.5, 1, 1, 0), tmp_path / "rig.mat")
+    calls = ["rig_simulate([1, 1])", "rig_simulate(1, 1)", "rig_simulate(1, [], [1, 2])"]
+    script = "printf('%g ', rig_simulate([1; 0; 0])); load rig.mat; disp(Ts);"
+    script += "".join(f"try, {call}; catch e, disp(e.message); end;" for call in calls)
+    first, *errors = octave(script, tmp_path).splitlines()
+    assert first == "0 1 0.5 -1"
+    assert [error.split()[0] for error in errors] == ["u", "d", "x0"]
+
+
+@pytest.mark.parametrize("name", ["shrunk", "external"])
+def test_the_scheduler_in_the_mat_file_follows_the_documented_formula(tmp_path, name):
+    model, u, d, _, (_, x, p) = case(name)
+    s = scipy.io.loadmat(lz.export(model, tmp_path / "rig.mat")[0])["scheduler"][0, 0]
+    signals = np.hstack([{"x": x, "u": u, "d": d}[group] for group in s["reads"][0]]).T
+    h = v = (signals - s["offset"]) / s["scale"]
+    for i, (weight, bias) in enumerate(zip(s["weights"][0], s["biases"][0], strict=True)):
+        h = weight @ (np.tanh(h) if i else h) + bias
+    found = np.tanh(s["W"] @ v + s["b"] + (h if s["weights"].size else 0))
+    if s["centre"].size:
+        found = np.clip((found - s["centre"]) / s["radius"], -1, 1)
+        assert np.abs(found).max() == 1
+    np.testing.assert_allclose(found.T, p, atol=1e-12)
+
+
+@needs_gcc
+@needs_octave
+@pytest.mark.parametrize(
+    ("stem", "prefix"), [("2 a\"b');\n*$n", "model_2_a_b______n"), ("é" + "x" * 80, None)]
+)
+def test_names_stay_text(tmp_path, stem, prefix):
+    model, u, d, x0, expected = case("affine")
+    prefix = prefix or "model__" + "x" * 41
+    channels = tuple(lz.Channel(AWKWARD, "°C", c.offset, c.scale) for c in model.scaling.u)
+    model = replace(model, scaling=replace(model.scaling, u=channels))
+    source, header = lz.export(model, tmp_path / f"{stem}.c")
+    run("gcc", *STRICT.split(), "-fsyntax-only", header, cwd=tmp_path)
+    np.testing.assert_allclose(run_c(source, prefix, model, u, d, x0), np.hstack(expected))
+    mat, function = lz.export(model, tmp_path / f"{stem}.mat")
+    assert function.name == f"{prefix}_simulate.m"
+    assert scipy.io.loadmat(mat)["u_units"][0, 1][0] == "°C"
+    mat.rename(tmp_path / "rig.mat")
+    script = (
+        f"disp(numel({prefix}_simulate([0, 0], 0))); load rig.mat; printf('%d ', +u_names{{1}})"
+    )
+    count, *codes = map(int, octave(script, tmp_path).split())
+    assert count == 2 and bytes(code % 256 for code in codes).decode() == AWKWARD
+
+
+def test_a_refusal_leaves_the_folder_as_it_was(tmp_path):
+    class Own(lz.LinearTanhScheduler):
+        def __call__(self, x, u, d=None):
+            return -super().__call__(x, u, d)
+
+    model = case("affine")[0]
+    own = replace(model, scheduler=jax.eval_shape(lambda: Own(3, 2, 1, 2, key=jr.key(0))))
+    (tmp_path / "rig.c").write_text("old")
+    (tmp_path / "blocked.h").mkdir()
+    cases = [
+        ("the scheduler Own", randomised(own), "rig.c", "double"),
+        ("cannot export a LFRPlant", model.plant, "rig.mat", "double"),
+        ("NaN", jax.tree.map(lambda a: a * np.nan, model), "rig.c", "double"),
+        ("too large", lz.LinearStateSpace(0, 1e60, 1, 0), "rig.c", "single"),
+        ("only C code", model, "rig.mat", "single"),
+        ("precision is 'half'", model, "rig.c", "half"),
+        (r"\.c or \.mat", model, "rig.json", "double"),
+        ("is a folder", model, "blocked.c", "double"),
+    ]
+    for message, value, name, precision in cases:
+        with pytest.raises(lz.LfrzooError, match=message):
+            lz.export(value, tmp_path / name, precision=precision)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["blocked.h", "rig.c"]
+    assert (tmp_path / "rig.c").read_text() == "old"
+
+
+def test_an_ill_posed_model_is_exported_with_a_warning(tmp_path):
+    model = case("scalar")[0]
+    model = replace(model, plant=replace(model.plant, dzw=lz.MatrixDzw(2)))
+    with pytest.warns(lz.LfrzooWarning, match=r"ill-posed at p = \[0.5\]"):
+        assert all(path.exists() for path in lz.export(model, tmp_path / "rig.c"))
