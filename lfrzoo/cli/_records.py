@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._errors import LfrzooError, warn
-from ..data._channels import UnknownChannelError, find_all, listed
+from ..data._channels import AbsentChannelError, listed
 from ..data._dataset import Dataset, check_sample_time
 from ..data._formats import load_table
 from ..data._options import Options
 from ..data._select import select
-from ..data._table import Table, reading
+from ..data._table import reading
 
 
 def add_record_arguments(parser: argparse.ArgumentParser) -> None:
@@ -110,10 +110,12 @@ def read_records(
                     "name the inputs with --u and the outputs with --y; its channels are "
                     + listed([column.name for column in table.columns])
                 )
-            has_outputs = outputs_required or args.y or _has(table, wanted["y"])
-            found = select(
-                table, wanted["u"], wanted["y"] if has_outputs else None, wanted["d"], options
-            )
+            try:
+                found = select(table, wanted["u"], wanted["y"], wanted["d"], options)
+            except AbsentChannelError:
+                if outputs_required or args.y:
+                    raise
+                found = select(table, wanted["u"], None, wanted["d"], options)
         if model is not None:
             _check_units(path, found[0], model)
             found = [_on_model_time(path, record, model) for record in found]
@@ -123,13 +125,6 @@ def read_records(
 
 def _names(model: Any, group: str) -> list[str]:
     return [] if model is None else [channel.name for channel in getattr(model.scaling, group)]
-
-
-def _has(table: Table, outputs: list[str]) -> bool:
-    try:
-        return bool(find_all(table, "y", outputs))
-    except UnknownChannelError:
-        return False
 
 
 def _check_units(path: str, record: Dataset, model: Any) -> None:

@@ -11,8 +11,8 @@ from ._table import Column, Table
 from ._units import split_unit
 
 
-class UnknownChannelError(LfrzooError):
-    """A channel that the source does not have."""
+class AbsentChannelError(LfrzooError):
+    """A channel that the source does not have, or has no value for."""
 
 
 def find_all(table: Table, argument: str, wanted: Any) -> list[Column]:
@@ -57,7 +57,7 @@ def find(table: Table, argument: str, wanted: Any) -> list[Column]:
         return [_by_number(table, argument, int(key))]
     known = {fold(title): c.name for c in table.columns for title in (*c.aliases, c.name)}
     near = difflib.get_close_matches(key[:100], known, 1)
-    raise UnknownChannelError(
+    raise AbsentChannelError(
         "; ".join(
             [
                 f"it has no channel {wanted!r} for {argument}"
@@ -81,7 +81,7 @@ def listed(names: Sequence[str], most: int = 30) -> str:
 
 def _by_number(table: Table, argument: str, number: int) -> Column:
     if not 0 <= number < len(table.columns):
-        raise UnknownChannelError(
+        raise AbsentChannelError(
             f"it has no column {number} for {argument}; give a number from 0 to "
             f"{len(table.columns) - 1}, or one of {listed([c.name for c in table.columns])}"
         )

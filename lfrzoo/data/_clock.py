@@ -44,7 +44,7 @@ def time_column(
         lambda c: _is_titled_time(c) and not holds_stamps(c) and _rises(table, c, options),
         lambda c: holds_stamps(c) and not holds_dates_alone(c) and _varies(c),
         lambda c: holds_stamps(c) and _varies(c),
-        lambda c: c is table.columns[0] and seconds_in(c.unit) and _rises(table, c, options),
+        lambda c: c is table.columns[0] and _may_be_time(c) and _rises(table, c, options),
     ):
         if found := next(filter(evident, free), None):
             return found
@@ -56,16 +56,14 @@ def instants(
 ) -> Float[np.ndarray, " time"]:
     """The time of each of `rows` in seconds. `stated` is a sample time known from elsewhere."""
     if holds_stamps(column):
-        t, scale = to_seconds(table, column, rows, options), 1.0
+        t, start, scale = to_seconds(table, column, rows, options), 0.0, 1.0
     else:
         t = to_numbers(table, column, options)[0][rows]
         start, scale = t[0], _unit_of(column, options)
         # Nanoseconds since 1970 have more digits than a float, so the origin goes first.
         exact = column.cells[rows].astype(np.int64) if column.cells.dtype.kind in "iu" else t
         with np.errstate(invalid="ignore", over="ignore"):
-            t = (exact - exact[0]).astype(np.float64, copy=False)
-        if scale is None and np.isfinite(t).all():
-            scale = _implied_unit(column, start, usual_step(t), stated, options)
+            t = (exact - exact[0] if exact[0] else exact).astype(np.float64, copy=False)
     if not np.isfinite(t).all():
         row = rows.start + int(np.argmin(np.isfinite(t)))
         raise LfrzooError(
@@ -73,7 +71,8 @@ def instants(
             f"{table.row(row)}, which is not a time; correct it, or ignore the channel with "
             f"{option('time', False)}"
         )
-    return t if scale in (1, None) else t * scale
+    scale = scale or _implied_unit(column, start, usual_step(np.diff(t[:10_000])), stated, options)
+    return t if scale == 1 else t * scale
 
 
 def stated_sample_time(
@@ -133,6 +132,12 @@ def _is_titled_time(column: Column) -> bool:
             return False
         return not match["unit"] or match["unit"] == "utc" or bool(seconds_in(match["unit"]))
     return len(name) > 3 and bool(seconds_in(name))
+
+
+def _may_be_time(column: Column) -> bool:
+    if column.name == "T" and not column.unit and column.cells.dtype.kind in "fiu":
+        return bool(np.all(column.cells[1:] > column.cells[:-1]))
+    return bool(seconds_in(column.unit))
 
 
 def _rises(table: Table, column: Column, options: Options) -> bool:

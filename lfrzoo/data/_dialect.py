@@ -6,11 +6,22 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from ._cells import is_missing
 from ._layout import Row, filled, is_value
+from ._limits import MAX_LINE, check_limit
 
 SPACE = " "
 
-_NUMERIC = re.compile(r"[-+\d\s.,;:|eE]+")
+_DEBRIS = re.compile(r"[-+.,eE\d]+ +[-+.,eE\d]+$|[^;|\t]*[;|\t]|[^,]*,[^,]*,|[-+.eE\d]+,")
 _COMMENT = re.compile(r"\s*(?:#+|%+|//)\s*")
+
+
+def lines_of(text: bytes, begin: int, end: int) -> Iterator[str]:
+    """The lines between two offsets, one at a time."""
+    while begin < end:
+        stop = text.find(b"\n", begin, end)
+        stop = end if stop < 0 else stop
+        check_limit(stop - begin, MAX_LINE, "bytes in a line")
+        yield text[begin:stop].decode().strip("\ufeff\r")
+        begin = stop + 1
 
 
 def is_comment(line: str, separator: str) -> bool:
@@ -27,7 +38,7 @@ def rows_of(lines: Iterable[str], separator: str, first: int = 1) -> Iterator[tu
         else:
             # A quoted cell may go on over line ends, but not for ever if a quote is stray.
             for _ in range(20):
-                if '"' not in line or not _is_open(line, separator):
+                if not is_open(line, separator):
                     break
                 if (more := next(numbered, None)) is None:
                     break
@@ -50,17 +61,20 @@ def split(line: str, separator: str) -> list[str]:
 def find_separator(lines: Sequence[str], decimal: str | None) -> str:
     """The separator that cuts the last of these lines into the cleanest numbers."""
     lines = [line for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
-    best, best_score = ";", (0.0, 0.0)
+    # In a single column, a separator that is not there does no harm.
+    best, best_score = ";", 0.0
     for separator in ("\t", ";", ",", "|", SPACE):
         if separator == decimal and not any('"' in line for line in lines):
             continue
-        rows = [split(line, separator) for line in lines[-20:]]
-        rows = [row for row in rows if len(row) > 1 and any(map(is_value, row))]
+        rows = [split(line, separator)[:200] for line in lines[-20:]]
+        rows = [row for row in rows if len(row) > 1]
+        share = sum(any(map(is_value, row)) for row in rows) / max(len(lines[-20:]), 1)
         # Cells such as `5;2` are what a wrong separator leaves of two numbers.
-        clean = [is_value(c) for row in rows for c in row if is_value(c) or _is_debris(c)]
-        share = len(rows) / max(len(lines[-20:]), 1)
-        score = (min(share, 0.5), sum(clean) / max(len(clean), 1))
-        if rows and score[0] * score[1] > 1.1 * best_score[0] * best_score[1]:
+        cells = [cell for row in rows if any(map(is_value, row)) for cell in row]
+        clean = [is_value(cell) for cell in cells if is_value(cell) or _DEBRIS.match(cell)]
+        score = min(share, 0.5) * sum(clean) / max(len(clean), 1)
+        # A near tie goes to the earlier one: spaces and commas also occur inside cells.
+        if score > 1.1 * best_score:
             best, best_score = separator, score
     return best
 
@@ -73,15 +87,11 @@ def mend_titles(row: Row, text: str, width: int) -> Row:
     for pattern in (r"\s+(?![\s(\[])", r"\s{2,}|\t"):
         if filled(cells := re.split(pattern, text.strip())) == width:
             return row._replace(cells=cells)
-    # More words than columns cannot be lined up, so the line is a title.
-    title = len(row.cells) > width or len(row.cells) < width - 1
+    # Words that cannot be lined up are a title. With one too few, they may stand over row names.
+    title = len(row.cells) != width - 1 or any(cell.endswith(":") for cell in row.cells)
     return row._replace(cells=[text.strip()]) if title and width > 1 else row
 
 
-def _is_debris(cell: str) -> bool:
-    return bool(_NUMERIC.fullmatch(cell)) and not is_missing(cell)
-
-
-def _is_open(line: str, separator: str) -> bool:
+def is_open(line: str, separator: str) -> bool:
     """Whether the line ends inside a quoted cell. A quote within a cell, for inches, is text."""
-    return split(line + separator + "x", separator)[-1] != "x"
+    return '"' in line and split(line + separator + "x", separator)[-1] != "x"

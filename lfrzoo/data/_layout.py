@@ -4,7 +4,8 @@ import collections
 import dataclasses
 import itertools
 import re
-from collections.abc import Sequence
+import statistics
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from .._errors import LfrzooError, warn
@@ -56,6 +57,10 @@ def is_value(cell: str) -> bool:
 def filled(cells: Sequence[str]) -> int:
     """The number of cells up to the last that is not empty."""
     return next((i + 1 for i in reversed(range(len(cells))) if cells[i]), 0)
+
+
+def typical(counts: Iterable[int]) -> int:
+    return statistics.median_high(counts)
 
 
 def footer_length(rows: Sequence[Sequence[str]]) -> int:
@@ -144,7 +149,7 @@ def _first_sample(rows: Sequence[Row], dense: set[int], *, sure: bool) -> int:
         if row.comment:
             continue
         words = count(row, _is_word)
-        if (words and not count(row, is_value)) or _are_units(row.cells):
+        if not count(row, is_value) and (words or _are_units(row.cells)):
             if sure or _names_all(row.cells, dense) or _are_units(row.cells):
                 return start
             break
@@ -193,6 +198,8 @@ def _names_all(cells: Sequence[str], dense: set[int]) -> bool:
 
 
 def _are_units(cells: Sequence[str], *, strictly: bool = False) -> bool:
+    if not strictly and all(re.fullmatch("-+", cell) for cell in cells[: filled(cells)]):
+        return True
     words = [cell for cell in cells if cell and not is_missing(cell) and not is_value(cell)]
     units = sum(map(is_unit, words))
     return units == len(words) > 1 if strictly else units > 0 and 2 * units >= len(words)
@@ -200,7 +207,7 @@ def _are_units(cells: Sequence[str], *, strictly: bool = False) -> bool:
 
 def _aligned(row: Row, body: list[list[str]], dense: set[int], *, sure: bool) -> list[str] | None:
     """The cells of a header row, each above its column; `None` if they do not line up."""
-    width = sorted(map(filled, body))[len(body) // 2]
+    width = typical(map(filled, body))
     if row.comment and filled(row.cells) == 1 and len(words := row.cells[0].split()) == width:
         return words
     if len(row.cells) >= width or (len(row.cells) == 1 and (row.comment or sure)):

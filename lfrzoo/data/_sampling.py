@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from ._limits import MAX_VALUES, check_limit
 
 Instants = Float[np.ndarray, " time"]
+Steps = Float[np.ndarray, " steps"]
 
 _GAP = 1.5
 _JITTER = 0.35
@@ -25,9 +26,8 @@ class Fault:
     row: int
 
 
-def usual_step(t: Instants) -> float:
+def usual_step(steps: Steps) -> float:
     """The mean step, leaving out gaps and stamps that do not advance. NaN if none does."""
-    steps = np.diff(t)
     if len(steps) and 0 < steps.max() < 2 * steps.min():
         return float(steps.mean())
     if not len(steps := steps[steps > 0]):
@@ -37,17 +37,15 @@ def usual_step(t: Instants) -> float:
     return float(near[near < _GAP * near.mean()].mean())
 
 
-def breaks(t: Instants, step: float, *, even: bool) -> Int[np.ndarray, " breaks"]:
+def breaks(steps: Steps, step: float, *, even: bool) -> Int[np.ndarray, " breaks"]:
     """The rows that start anew after a gap or a step back; if `even`, after a repeat too."""
-    steps = np.diff(t)
     if even:
         return np.flatnonzero((steps <= 0) | (steps > _GAP * step)) + 1
     return np.flatnonzero((steps < 0) | (steps > _longest_step(steps, step))) + 1
 
 
-def first_fault(t: Instants, step: float) -> Fault | None:
+def first_fault(t: Instants, steps: Steps, step: float) -> Fault | None:
     """The first place where `t` does not advance by `step`, give or take rounding and jitter."""
-    steps = np.diff(t)
     low, high = steps.min(), steps.max()
     if low >= (1 - _DRIFT) * step and high <= (1 + _DRIFT) * step:
         return None
@@ -73,7 +71,8 @@ def sample_time(pieces: Sequence[Instants]) -> float:
     """The roundest step or rate that the instants admit: 0.01 rather than 0.0099999998."""
     count = sum(len(t) - 1 for t in pieces)
     step = sum(float(t[-1] - t[0]) for t in pieces) / count
-    doubt = sum(float(np.ptp(_residual(t))) for t in pieces) / count
+    # A part of a long record shows its jitter as well as the whole does.
+    doubt = sum(float(np.ptp(_residual(t[:: len(t) // 20_000 | 1]))) for t in pieces) / count
     return roundest(step, min(doubt, 0.02 * step))
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._errors import LfrzooError
 from ._cells import is_number, shown, to_numbers
-from ._channels import find_all
+from ._channels import AbsentChannelError, find_all
 from ._dataset import Dataset
 from ._options import Options, option
 from ._sampling import resample
@@ -26,7 +26,7 @@ def select(table: Table, u: Any, y: Any, d: Any, options: Options) -> list[Datas
             raise LfrzooError(f"{column.name!r} is both an input and an output; choose one role")
     rows = selected_rows(columns, options)
     signals = {
-        group: np.stack([_signal(table, c, group, rows, options) for c in members], axis=1)
+        group: _beside([_signal(table, c, group, rows, options) for c in members])
         for group, members in groups.items()
         if members
     }
@@ -67,6 +67,11 @@ def selected_rows(columns: list[Column], options: Options) -> slice:
     return slice(rows.start, rows.stop)
 
 
+def _beside(signals: list[np.ndarray]) -> Float[np.ndarray, "time channel"]:
+    # `Dataset` makes a copy of its own, so a single channel needs none here.
+    return signals[0][:, None] if len(signals) == 1 else np.stack(signals, axis=1)
+
+
 def _signal(
     table: Table, column: Column, group: str, rows: slice, options: Options
 ) -> Float[np.ndarray, " time"]:
@@ -74,6 +79,10 @@ def _signal(
     if np.isfinite(values).all():
         return values
     missing = np.isnan(values)
+    if missing.all() and not unreadable.any():
+        raise AbsentChannelError(
+            f"the channel {column.name!r} has no value in any row that is read; choose another"
+        )
     refused = unreadable | np.isinf(values) | (missing & (group != "y" and not options.split))
     if not refused.any():
         return values
@@ -96,6 +105,6 @@ def _signal(
         )
     if unreadable.all():
         remedy = "choose a channel of numbers"
-    elif table.place and unreadable[: at + 1].sum() == 1 and rows.start + at < 20:
+    elif table.place and rows.start + at < 20 and not any(map(str.isdigit, str(cell))):
         remedy += f", or give the line of the channels' names with {option('header')}"
     raise LfrzooError(f"{shown(cell)} in {where} is not a real number; {remedy}")

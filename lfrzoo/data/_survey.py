@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from .._errors import LfrzooError
 from ._cells import to_numbers
 from ._channels import fold
 from ._clock import time_column
@@ -22,7 +23,11 @@ _HINTS = {
 
 @dataclasses.dataclass(frozen=True)
 class Summary:
-    """What a column holds: "numbers", "timestamps" or "text". A `ramp` is a counter or a clock."""
+    """What a column holds.
+
+    `kind` is "numbers", "timestamps", "text", or "ambiguous" for the reason in `note`. A `ramp`
+    only ever rises, like a counter or a clock.
+    """
 
     column: Column
     kind: str
@@ -32,6 +37,7 @@ class Summary:
     missing: int = 0
     unreadable: int = 0
     ramp: bool = False
+    note: str = ""
 
 
 def summarise(table: Table, column: Column, options: Options) -> Summary:
@@ -39,7 +45,10 @@ def summarise(table: Table, column: Column, options: Options) -> Summary:
     length = len(column.cells[rows])
     if holds_stamps(column):
         return Summary(column, "timestamps", length)
-    values, unreadable = (part[rows] for part in to_numbers(table, column, options))
+    try:
+        values, unreadable = (part[rows] for part in to_numbers(table, column, options))
+    except LfrzooError as error:
+        return Summary(column, "ambiguous", length, note=str(error))
     known, bad = values[~np.isnan(values)], int(unreadable.sum())
     if bad > len(known):
         return Summary(column, "text", length)

@@ -74,15 +74,15 @@ def find_timing(
 def _from_instants(
     table: Table, name: str, t: np.ndarray, rows: slice, usable: np.ndarray, options: Options
 ) -> Timing:
-    step = sampling.usual_step(t)
+    step = sampling.usual_step(steps := np.diff(t))
     if not 1e-30 < step < 1e30:
         raise LfrzooError(
             f"the time channel {name!r} does not advance; put the rows in order of time, name "
             f"another channel with {option('time')}, or ignore it with {option('time', False)}"
         )
-    cuts = sampling.breaks(t, step, even=not options.resample) if options.split else []
+    cuts = sampling.breaks(steps, step, even=not options.resample) if options.split else []
     pieces = _pieces(usable, cuts, options)
-    faults = [(piece, sampling.first_fault(t[piece], step)) for piece in pieces]
+    faults = [(p, sampling.first_fault(t[p], steps[p.start : p.stop - 1], step)) for p in pieces]
     for piece, fault in faults:
         if options.resample:
             back = np.flatnonzero(np.diff(t[piece]) < 0)
@@ -106,7 +106,7 @@ def _from_instants(
             )
         return Timing(options.ts or own, name, pieces, t)
     # A short record with rounded or jittery stamps fixes its sample time only roughly.
-    doubt = max(1e-3, min(0.02, float(np.ptp(np.diff(t[pieces[0]]))) / step / len(t)))
+    doubt = max(1e-3, min(0.02, float(np.ptp(np.diff(t[pieces[0]][:1000]))) / step / len(t)))
     if options.ts and not math.isclose(options.ts, own, rel_tol=doubt):
         raise LfrzooError(
             f"ts is {options.ts:.6g} s but the time channel {name!r} gives the sample time "

@@ -47,7 +47,8 @@ def run(args: argparse.Namespace) -> None:
         lines.append(f"Sample time: {timing.ts:.6g} s ({1 / timing.ts:.6g} Hz){origin}")
     else:
         lines.append("Sample time: not in the file; give it with --ts, or name a channel by --time")
-    lines += [f"Note: {note}" for note in (*table.notes, *faults)]
+    doubts = [summary.note for summary in summaries if summary.note]
+    lines += [f"Note: {note}" for note in (*table.notes, *doubts[:3], *faults)]
     if roles["u"] and roles["y"]:
         try:
             select(table, *([c.name for c in roles[group]] for group in "uyd"), options)
