@@ -2,6 +2,7 @@
 
 import importlib.metadata
 
+from . import systems as systems
 from ._errors import LfrzooError as LfrzooError
 from ._errors import LfrzooWarning as LfrzooWarning
 from .control import *  # noqa: F403
@@ -31,5 +32,15 @@ from .models._scheduler import AbstractScheduler as AbstractScheduler
 from .models._scheduler import LinearTanhScheduler as LinearTanhScheduler
 from .models._scheduler import ResNetScheduler as ResNetScheduler
 from .models._subnet import LPVSubnet as LPVSubnet
+from .training._fit import fit as fit
+from .training._gradient_stages import LBFGS as LBFGS
+from .training._gradient_stages import Adam as Adam
+from .training._gradient_stages import OptaxStage as OptaxStage
+from .training._gradient_stages import OptimistixStage as OptimistixStage
+from .training._levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
+from .training._levenberg_marquardt import ObserverContinuation as ObserverContinuation
+from .training._predict import estimate_x0 as estimate_x0
+from .training._predict import predict as predict
+from .training._result import FitResult as FitResult
 
 __version__ = importlib.metadata.version("lfrzoo")

@@ -152,7 +152,7 @@ class MatrixDzw(AbstractDzw):
         return jnp.asarray(self.matrix, working_dtype(self.matrix))
 
 
-class _EvaluatedDzw(AbstractDzw):
+class EvaluatedDzw(AbstractDzw):
     """The matrix that another map gave, so that a time loop need not build it again."""
 
     matrix: Any
@@ -164,7 +164,7 @@ class _EvaluatedDzw(AbstractDzw):
 
 def is_contraction(dzw: AbstractDzw) -> bool:
     """Whether the map vouches for a scaled norm below 1."""
-    if isinstance(dzw, _EvaluatedDzw):
+    if isinstance(dzw, EvaluatedDzw):
         return dzw.contraction
     return isinstance(dzw, _AbstractContraction) or dzw.diagonal_scaling() is not None
 
@@ -176,7 +176,7 @@ def is_dzw(node: Any) -> bool:
 def evaluate_dzw(tree: _T) -> _T:
     """Replace every Dzw map in `tree` by its matrix."""
     return jax.tree.map(
-        lambda node: _EvaluatedDzw(node(), is_contraction(node)) if is_dzw(node) else node,
+        lambda node: EvaluatedDzw(node(), is_contraction(node)) if is_dzw(node) else node,
         tree,
         is_leaf=is_dzw,
     )

@@ -64,7 +64,7 @@ class Scaling(eqx.Module):
     ts: float | None = eqx.field(static=True)
 
     def __init__(self, u: Any, y: Any, d: Any = 0, *, ts: float | None = None):
-        self.u, self.y, self.d = _channels("u", u), _channels("y", y), _channels("d", d)
+        self.u, self.y, self.d = unit_channels("u", u), unit_channels("y", y), unit_channels("d", d)
         self.u0, self.y0 = jnp.zeros(len(self.u)), jnp.zeros(len(self.y))
         self.ts = None if ts is None else check_positive("ts", ts)
 
@@ -136,7 +136,7 @@ def _is_unit(channels: tuple[Channel, ...]) -> bool:
     return all(channel.offset == 0 and channel.scale == 1 for channel in channels)
 
 
-def _channels(group: str, given: Any) -> tuple[Channel, ...]:
+def unit_channels(group: str, given: Any) -> tuple[Channel, ...]:
     if isinstance(given, list | tuple):
         return tuple(given)
     count = check_count(group, given, 0)

@@ -1,0 +1,1 @@
+"""The cost, the optimiser stages, `fit`, initial models and `identify`."""

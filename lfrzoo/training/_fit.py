@@ -1,0 +1,158 @@
+"""`fit`: train the model that the user gives."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._errors import LfrzooError, check_count, check_positive, warn
+from .._precision import in_float64
+from ..data._dataset import Dataset, Records, as_records, check_alike
+from ..models._scaling import Scaling, remember
+from ._gradient_stages import LBFGS, Adam
+from ._prepare import Frame, initial_states, with_scaling
+from ._problem import Iterate, Problem
+from ._result import Checkpoint, FitResult
+from ._stage import AbstractStage
+from ._train import Stop, one_blas_thread, progress_bar
+from ._train import train as run_stages
+
+_FEWEST_SAMPLES = 10
+
+
+@in_float64
+def fit(
+    model: Any,
+    train: Records,
+    val: Records | None = None,
+    *,
+    stages: Sequence[AbstractStage] = (Adam(1000), LBFGS(4000)),
+    l2: float = 1e-8,
+    freeze: Callable[[Any], Any] | None = None,
+    x0: Any = None,
+    window: int = 50,
+    budget: float | None = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Train `model` and one initial state for each record, on the error of free simulation.
+
+    Each output's error is divided by its scale in `model.scaling`, or by its deviation for a model
+    of your own. Ctrl-C ends the training and returns the best model so far.
+
+    Args:
+        model: Any PyTree with a method `step(x, u, d) -> (x_next, y)` and an attribute `nx`. All
+            its floating arrays are trained.
+        train: A `Dataset` or a list of them.
+        val: With it, the result is the iterate that is best on these data.
+        stages: The optimisers, run one after the other.
+        l2: The weight of the squared norm of all trained values in the cost.
+        freeze: Selects the parts not to train, as in `lambda m: (m.plant, m.scaling)`.
+        x0: The first guess of the initial states. Zero by default.
+        window: The samples of each validation record that give its initial state.
+        budget: Stop after this many seconds.
+        progress: Show a progress bar. By default only on a terminal.
+    """
+    began = time.time()
+    records, held_out = check_data(train, val)
+    stages, l2 = check_stages(stages), check_positive("l2", l2, or_zero=True)
+    stop = Stop(np.inf if budget is None else began + check_positive("budget", budget))
+    frame, window = Frame(model, "train", records), check_count("window", window, 0)
+    if frame.scaling is not None:
+        _warn_of_scaling(frame.scaling, Scaling.from_data(records))
+    states = initial_states(np.zeros(frame.nx) if x0 is None else x0, len(records), frame.nx)
+    tracks = [[frame.track(record) for record in group] for group in (records, held_out)]
+    problem = Problem(
+        frame.model, _trainable(model, freeze), frame.nx, *tracks, l2=l2, window=window
+    )
+
+    total = sum(stage.steps for stage in stages)
+    # Optax's step counters do not pass a caller's strict promotion.
+    promotion = jax.numpy_dtype_promotion("standard")
+    with promotion, one_blas_thread(), progress_bar(progress, total=total, unit="step") as bar:
+
+        def show(checkpoint: Checkpoint, done: int) -> None:
+            bar.set_description(f"{checkpoint.stage}, cost {checkpoint.cost:.3g}", refresh=False)
+            bar.update(done - bar.n)
+
+        run = run_stages(problem, Iterate(problem.simulator.theta, states), stages, stop, show)
+
+    notes = []
+    if not np.isfinite(run.best.cost):
+        notes.append(
+            "The model diverges on the training data, so nothing was learned; start from a stable "
+            "model, or begin with the stage ObserverContinuation."
+        )
+    elif run.best.val == np.inf:
+        notes.append(
+            "Every iterate diverges on the validation data; train on data that cover them."
+        )
+    for note in notes:
+        warn(note)
+    trained = problem.simulator.model(run.iterate.theta)
+    if frame.scaling is not None:
+        trained = with_scaling(trained, remember(frame.scaling, records))
+    states = run.iterate.x0[0] if isinstance(train, Dataset) else run.iterate.x0
+    return FitResult(
+        trained, states, run.history, run.status, time.time() - began, notes=tuple(notes)
+    )
+
+
+def check_data(train: Any, val: Any) -> tuple[list[Dataset], list[Dataset]]:
+    """The training and the validation records, if they can be trained on together."""
+    records, held_out = as_records("train", train), [] if val is None else as_records("val", val)
+    if held_out:
+        check_alike("val", held_out[0], "train", records[0])
+    for name, group in (("train", records), ("val", held_out)):
+        measured = sum(int((~np.isnan(record.y)).any(axis=1).sum()) for record in group)
+        if group and measured < _FEWEST_SAMPLES:
+            raise LfrzooError(
+                f"{name} has too few samples with a measured output: {measured}; "
+                f"give at least {_FEWEST_SAMPLES}"
+            )
+    return records, held_out
+
+
+def check_stages(stages: Any) -> tuple[AbstractStage, ...]:
+    stages = tuple(stages) if type(stages) in (list, tuple) else (stages,)
+    for stage in stages:
+        if not isinstance(stage, AbstractStage):
+            raise LfrzooError(
+                f"stages holds a {type(stage).__name__}; give stages such as Adam(1000), and wrap "
+                "an optimiser of your own in OptaxStage(steps, ...) or OptimistixStage(steps, ...)"
+            )
+    return stages
+
+
+def _trainable(model: Any, freeze: Callable[[Any], Any] | None) -> list[bool]:
+    leaves, treedef = jax.tree.flatten(model)
+    frozen: set[int] = set()
+    if freeze is not None:
+        marks = [object() for _ in leaves]
+        try:
+            chosen = jax.tree.leaves(freeze(jax.tree.unflatten(treedef, marks)))
+        except (AttributeError, TypeError, LookupError) as error:
+            chosen = [error]
+        if strays := [mark for mark in chosen if type(mark) is not object]:
+            raise LfrzooError(
+                f"freeze does not select parts of the model ({strays[0]}); give a function such "
+                "as lambda m: m.plant or lambda m: (m.plant.Ax, m.scheduler)"
+            )
+        frozen = {i for i, mark in enumerate(marks) if mark in chosen}
+    return [eqx.is_inexact_array(leaf) and i not in frozen for i, leaf in enumerate(leaves)]
+
+
+def _warn_of_scaling(scaling: Scaling, measured: Scaling) -> None:
+    for group in "uyd":
+        for own, seen in zip(getattr(scaling, group), getattr(measured, group), strict=False):
+            spread, distance = seen.scale / own.scale, abs(seen.offset - own.offset) / own.scale
+            constant = seen.low == seen.high
+            if distance > 30 or not (constant or 1 / 30 < spread < 30):
+                warn(
+                    f"the model's scaling does not suit {seen.name!r}: scaled, it has the mean "
+                    f"{distance:.3g} and the deviation {spread:.3g}, which makes training slow; "
+                    "build the model with scaling=Scaling.from_data(train)"
+                )
+                return

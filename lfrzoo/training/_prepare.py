@@ -1,0 +1,119 @@
+"""Checking that a model and records belong together, and bringing both to the model's own units."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import LfrzooError, check_count
+from .._precision import to_numpy
+from ..data._dataset import Dataset, check_channels, check_sample_time
+from ..models._fields import as_matrix, replace
+from ..models._model import AbstractScaledModel
+from ..models._scaling import Scaling, unit_channels
+from ._simulator import Matrix, Track, Vector
+
+
+def with_scaling(model: Any, scaling: Scaling) -> Any:
+    """`model` with the channels of `scaling`, and its own operating point."""
+    scaling = replace(scaling, u0=model.scaling.u0, y0=model.scaling.y0)
+    return eqx.tree_at(lambda m: m.scaling, model, scaling)
+
+
+class Frame:
+    """A model in float64, and the way to put records in front of it.
+
+    One of our own models runs without its scales, on scaled records, so that its compiled code
+    serves any data. Any other model runs as it is.
+    """
+
+    def __init__(self, model: Any, name: str, records: Sequence[Dataset]):
+        if not callable(getattr(model, "step", None)):
+            hint = "; give result.model" if hasattr(model, "history") else ""
+            raise LfrzooError(
+                f"model is a {type(model).__name__}, which has no method step(x, u, d){hint}"
+            )
+        self.model = to_numpy(model)
+        self.scaling = model.scaling if isinstance(model, AbstractScaledModel) else None
+        first = records[0]
+        self.sizes = (first.nu, first.nd, first.ny)
+        if self.scaling is None:
+            self.nx = _check_step(self.model, getattr(model, "nx", None), self.sizes)
+            self._weights = 1 / _deviations(records)
+        else:
+            check_record(self.scaling, name, first)
+            self.nx, self.sizes = model.nx, (model.nu, model.nd, model.ny)
+            channels = [unit_channels(group, getattr(model, "n" + group)) for group in "uyd"]
+            bare = replace(self.scaling, **dict(zip("uyd", channels, strict=True)), ts=None)
+            self.model = with_scaling(self.model, bare)
+            self._weights = np.ones(model.ny)
+
+    def track(self, record: Dataset) -> Track:
+        n, (_, nd, ny) = len(record), self.sizes
+        d = record.d if record.d is not None and nd else np.zeros((n, 0))
+        signals = {"u": record.u, "d": d, "y": record.y if record.ny else np.full((n, ny), np.nan)}
+        if (scaling := self.scaling) is not None:
+            signals = {g: (v - scaling.offsets(g)) / scaling.scales(g) for g, v in signals.items()}
+        return Track(signals["u"], signals["d"], signals["y"], self._weights)
+
+    def outputs(self, y: Matrix) -> Matrix:
+        """Simulated outputs in the user's units."""
+        if self.scaling is None:
+            return y.copy()
+        return y * self.scaling.scales("y") + self.scaling.offsets("y")
+
+
+def check_record(scaling: Scaling, name: str, record: Dataset) -> None:
+    """Refuse a record that does not have the model's channels and sample time."""
+    if scaling.d and not record.nd:
+        raise LfrzooError(
+            f"{name} has no d, but the model is scheduled by {[c.name for c in scaling.d]}; "
+            "give the record its d"
+        )
+    # A model without d ignores the record's, and a record may come without outputs.
+    for group in "u" + "y" * bool(record.ny) + "d" * bool(scaling.d):
+        check_channels(group, name, record, "the model", [c.name for c in getattr(scaling, group)])
+    check_sample_time(name, record.ts, "the model", scaling.ts)
+
+
+def initial_states(x0: Any, records: int, nx: int) -> Matrix:
+    """A user's x0 as one row for each record."""
+    x0 = as_matrix("x0", x0)
+    if x0.shape not in ((1, nx), (records, nx)):
+        raise LfrzooError(
+            f"x0 has shape {x0.shape}; give {nx} values, or such a row for each of the {records} "
+            "record(s)"
+        )
+    return np.broadcast_to(x0, (records, nx)).copy()
+
+
+def _deviations(records: Sequence[Dataset]) -> Vector:
+    y = np.ma.masked_invalid(np.concatenate([record.y for record in records]))
+    deviations = np.ma.filled(y.std(axis=0), 0.0) if y.size else np.zeros(0)
+    return np.where(deviations > 0, deviations, 1.0)
+
+
+def _check_step(model: Any, nx: Any, sizes: tuple[int, int, int]) -> int:
+    """Trace a user's `step` once, so that a wrong size is reported before any compilation."""
+    if nx is None:
+        raise LfrzooError(
+            f"{type(model).__name__} does not say how many states it has; give it an attribute nx"
+        )
+    nx, (nu, nd, ny) = check_count("the model's nx", nx), sizes
+    signals = [jax.ShapeDtypeStruct((size,), jnp.float64) for size in (nx, nu, nd)]
+    try:
+        x_next, y = eqx.filter_eval_shape(lambda m, *v: m.step(*v), model, *signals)
+    except (TypeError, ValueError, IndexError) as error:
+        raise LfrzooError(
+            f"the model's step fails on x, u and d of sizes {nx}, {nu} and {nd} ({error}); "
+            "it must take one sample of each and return (x_next, y)"
+        ) from error
+    if x_next.shape != (nx,) or (y.shape or (1,)) != (ny,):
+        raise LfrzooError(
+            f"the model's step returns shapes {x_next.shape} and {y.shape}; "
+            f"its nx and the record call for ({nx},) and ({ny},)"
+        )
+    return nx

@@ -1,0 +1,115 @@
+"""Running a list of stages, and keeping the best iterate."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._problem import Iterate, Problem
+from ._result import Checkpoint, StageStatus
+from ._stage import AbstractStage, Reason
+
+
+class Stop:
+    """A deadline and a stop button. A copy sent to another process keeps only the deadline."""
+
+    def __init__(self, deadline: float = np.inf):
+        self.deadline, self.pressed = deadline, threading.Event()
+
+    def __reduce__(self) -> Any:
+        return Stop, (self.deadline,)
+
+    def reason(self) -> Reason | None:
+        if self.pressed.is_set():
+            return "interrupted"
+        return "budget" if time.time() > self.deadline else None
+
+
+class Run(NamedTuple):
+    """The best iterate with its checkpoint, and the record of all stages."""
+
+    iterate: Iterate
+    best: Checkpoint
+    history: tuple[Checkpoint, ...]
+    status: tuple[StageStatus, ...]
+
+
+def train(
+    problem: Problem,
+    start: Iterate,
+    stages: Sequence[AbstractStage],
+    stop: Stop,
+    on_checkpoint: Callable[[Checkpoint, int], None] = lambda *_: None,
+) -> Run:
+    """Each stage goes on from the last iterate of the one before, unless that one diverged."""
+    began, history, status = time.perf_counter(), [], []
+
+    def check(name: str, step: int, iterate: Iterate, cost: float) -> tuple[Iterate, Checkpoint]:
+        val = problem.validate(iterate.theta) if problem.val else None
+        history.append(Checkpoint(name, step, time.perf_counter() - began, cost, val))
+        return iterate, history[-1]
+
+    def rank(entry: tuple[Iterate, Checkpoint]) -> tuple[bool, float, float]:
+        return not np.isfinite(entry[1].cost), entry[1].val or 0.0, entry[1].cost
+
+    best = last = check("start", 0, start, problem.cost(start))
+    for i, stage in enumerate(stages):
+        name, before, taken = type(stage).__name__, history[-1].step, 0
+        steps, reason = stage._run(problem, last[0]), stop.reason()
+        try:
+            while reason is None:
+                taken, iterate, cost = next(steps)
+                entry = check(name, before + taken, iterate, cost)
+                best, last = min(best, entry, key=rank), entry if np.isfinite(cost) else last
+                on_checkpoint(entry[1], sum(done.steps for done in stages[:i]) + taken)
+                reason = stop.reason()
+        except StopIteration as end:
+            reason = end.value
+        except KeyboardInterrupt:
+            reason = "interrupted"
+        status.append(StageStatus(name, reason, taken))
+        if reason in ("interrupted", "budget"):
+            break
+    return Run(*best, tuple(history), tuple(status))
+
+
+class _OneThread:
+    """Holds BLAS to one thread while any training runs.
+
+    Our matrices are small, starts share the cores, and the number of threads would change the
+    rounding, and so the result. The setting is the whole process's, hence the count.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be limited.)
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(threadpool_limits(1, "blas"))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.close()
+
+
+one_blas_thread = _OneThread()
+
+
+def progress_bar(wanted: bool | None, **options: Any) -> Any:
+    """A bar on standard error. With `wanted=None` it shows on a terminal and not in a pipe."""
+    from tqdm import tqdm
+
+    disable = None if wanted is None else not wanted
+    return tqdm(disable=disable, leave=False, dynamic_ncols=True, **options)

@@ -1,0 +1,196 @@
+import io
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import pytest
+from helpers import numpy_simulate, random_lfr, randomised
+
+import lfrzoo as lz
+
+TRUE = random_lfr(nx=2, nu=1, ny=1, nd=0, eta=(2,), seed=3)
+START = eqx.apply_updates(TRUE, randomised(TRUE, seed=1, size=0.05))
+LM = lz.LevenbergMarquardt
+
+
+def record(seed, n=200, x0=None, noise=0.0):
+    rng = np.random.default_rng(seed)
+    u = rng.normal(size=(n, 1))
+    return lz.Dataset(u, numpy_simulate(TRUE, u, None, x0)[0] + noise * rng.normal(size=(n, 1)))
+
+
+TRAIN = record(0)
+
+
+def numpy_cost(model, x0, data, l2):
+    error = (data.y - numpy_simulate(model, data.u, None, x0)[0]) / model.scaling.scales("y")
+    return np.mean(error**2) + l2 * sum(np.sum(a**2) for a in jax.tree.leaves((model, x0)))
+
+
+@pytest.mark.parametrize(
+    ("stages", "gain"),
+    [
+        ([lz.Adam(100), lz.LBFGS(300)], 1e-3),
+        ([LM(30)], 1e-3),
+        ([lz.ObserverContinuation(5), LM(10)], 1e-3),
+        ([lz.OptaxStage(50, optax.sgd(0.05))], 0.2),
+        ([lz.OptimistixStage(50, optimistix.BFGS(1e-9, 1e-9))], 0.05),
+    ],
+)
+def test_every_stage_lowers_the_documented_cost(stages, gain):
+    result = lz.fit(START, TRAIN, stages=stages, l2=1e-7)
+    cost = numpy_cost(result.model, result.x0, TRAIN, 1e-7)
+    assert cost == pytest.approx(min(entry.cost for entry in result.history), rel=1e-8)
+    assert result.history[0].cost == pytest.approx(numpy_cost(START, np.zeros(2), TRAIN, 1e-7))
+    assert cost < gain * result.history[0].cost
+    assert [status.stage for status in result.status] == [type(s).__name__ for s in stages]
+    assert all(type(a) is np.ndarray and a.dtype == float for a in jax.tree.leaves(result.model))
+
+
+@pytest.mark.parametrize("gain", [0.0, 0.2])
+def test_the_normal_equations_match_finite_differences(x64, gain):
+    from lfrzoo.training._levenberg_marquardt import Descent
+    from lfrzoo.training._prepare import Frame
+    from lfrzoo.training._problem import Iterate, Problem
+
+    records = [record(0, 2500), record(1, 30)]  # The first spans more than one block.
+    frame = Frame(START, "train", records)
+    flags, tracks = [True] * len(jax.tree.leaves(START)), list(map(frame.track, records))
+    problem = Problem(frame.model, flags, 2, tracks, [], l2=0.0, window=0)
+    descent = Descent(problem, Iterate(problem.simulator.theta, np.ones((2, 2))), 0)
+    descent.gain += gain
+
+    def errors(vector):
+        iterate, K = descent._unpack(vector, True)
+        point = problem.simulator.point(iterate.theta, K)
+        pairs = zip(iterate.x0, tracks, strict=True)
+        return np.concatenate([t.y - problem.simulator.run(point, x, t)[1] for x, t in pairs])[:, 0]
+
+    v = descent._pack(True)
+    J = np.array([errors(v - h) - errors(v + h) for h in 1e-6 * np.eye(len(v))]).T / 2e-6
+    H, g = descent._normal_equations(True)
+    np.testing.assert_allclose(H, J.T @ J / 2530, atol=1e-8)
+    np.testing.assert_allclose(g, J.T @ errors(v) / 2530, atol=1e-8)
+
+
+def test_one_initial_state_for_each_record():
+    starts = np.array([[1.0, -1.0], [0.0, 2.0]])
+    records = [record(i, 40 + 30 * i, x0) for i, x0 in enumerate(starts)]
+    result = lz.fit(TRUE, records, stages=[LM(30)], l2=0, freeze=lambda m: m)
+    np.testing.assert_allclose(result.x0, starts, atol=1e-4)
+    assert result.status[0].reason in ("converged", "max_steps")
+
+
+@pytest.mark.parametrize("stage", [LM(3), lz.OptaxStage(3, optax.adamw(1e-3, weight_decay=0.5))])
+def test_frozen_parts_keep_every_bit(stage):
+    def frozen(m):
+        return m.scheduler, m.plant.Ax, m.plant.dzw.DB
+
+    model = lz.fit(START, TRAIN, stages=[stage], freeze=frozen).model
+    assert eqx.tree_equal(frozen(model), frozen(START))
+    assert np.all(model.plant.dzw.DA != START.plant.dzw.DA)
+
+
+def test_the_result_is_the_iterate_that_is_best_on_validation():
+    val = record(2, noise=0.05)
+    result = lz.fit(START, record(1, 40, noise=0.3), val, stages=[LM(30)], l2=0)
+    scores = [entry.val for entry in result.history]
+    assert min(scores) < 0.9 * scores[-1]
+    error = (val.y - lz.predict(result.model, val)) / TRUE.scaling.scales("y")
+    assert np.mean(error**2) == pytest.approx(min(scores))
+
+
+class Cliff(eqx.Module):
+    """y = √a u, which is NaN just beyond the optimum."""
+
+    a: jax.Array
+    nx = 1
+
+    def step(self, x, u, d):
+        return 0.5 * x, jnp.sqrt(self.a) * u
+
+
+@pytest.mark.parametrize("stage", [lz.Adam(300, 0.7), lz.LBFGS(100), LM(50)])
+def test_a_trial_step_that_gives_nan_is_rejected(stage):
+    u = np.random.default_rng(0).normal(size=50)
+    result = lz.fit(Cliff(jnp.ones(())), lz.Dataset(u, 0.1 * u), stages=[stage], l2=0)
+    assert np.isfinite([entry.cost for entry in result.history]).all()
+    assert result.model.a == pytest.approx(0.01, rel=0.05)
+
+
+@pytest.mark.parametrize("stage", [lz.Adam(300, 0.7), lz.LBFGS(100), LM(50)])
+def test_a_start_that_diverges_is_reported(stage):
+    u = np.random.default_rng(0).normal(size=50)
+    with pytest.warns(lz.LfrzooWarning, match="diverges on the training data"):
+        result = lz.fit(Cliff(-jnp.ones(())), lz.Dataset(u, u), stages=[stage])
+    assert (result.status[0].reason, result.model.a) == ("diverged", -1)
+
+
+def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch):
+    from lfrzoo.training._simulator import Simulator
+
+    gram, calls = Simulator.gram, []
+
+    def interrupted(*args):
+        calls.append(None)
+        if len(calls) > 7:
+            raise KeyboardInterrupt
+        return gram(*args)
+
+    monkeypatch.setattr(Simulator, "gram", interrupted)
+    result = lz.fit(START, TRAIN, stages=[LM(30), lz.Adam(10)], l2=0)
+    assert result.interrupted
+    assert "was interrupted" in repr(result)
+    assert numpy_cost(result.model, result.x0, TRAIN, 0) < 0.5 * result.history[0].cost
+
+
+def test_the_budget_ends_training():
+    result = lz.fit(START, TRAIN, stages=[LM(30), lz.Adam(10)], budget=1e-9)
+    assert [status.reason for status in result.status] == ["budget"]
+
+
+def test_progress_shows_on_a_terminal_only(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    for stream, shown in ((Terminal(), True), (io.StringIO(), False)):
+        monkeypatch.setattr(sys, "stderr", stream)
+        lz.fit(START, TRAIN, stages=[LM(3)])
+        assert bool(stream.getvalue()) == shown
+
+
+def test_a_scaling_that_does_not_suit_is_kept_and_warned_of():
+    data = lz.Dataset(
+        TRAIN.u, 1e4 + TRAIN.y, ts=0.1, y_names=["pressure"], units={"pressure": "Pa"}
+    )
+    with pytest.warns(lz.LfrzooWarning, match="does not suit 'pressure'"):
+        channel = lz.fit(START, data, stages=[LM(1)]).model.scaling.y[0]
+    assert (channel.scale, channel.offset) == (TRUE.scaling.y[0].scale, TRUE.scaling.y[0].offset)
+    assert (channel.name, channel.unit, channel.high) == ("pressure", "Pa", data.y.max())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (dict(train=TRAIN[:5]), "too few samples"),
+        (dict(train=(TRAIN.u, TRAIN.y)), "not a Dataset"),
+        (dict(train=lz.Dataset(np.c_[TRAIN.u, TRAIN.u], TRAIN.y)), "2 channel"),
+        (dict(train=lz.Dataset(TRAIN.u, TRAIN.y, ts=1)), "sample time 1 s"),
+        (dict(val=lz.Dataset(TRAIN.u, TRAIN.y, TRAIN.u)), "val has 1 channel"),
+        (dict(model=random_lfr(nu=1, ny=1)), "has no d"),
+        (dict(model=TRUE.plant), "no method step"),
+        (dict(stages=[optax.adam(1.0)]), "OptaxStage"),
+        (dict(freeze="plant"), "lambda m: m.plant"),
+        (dict(freeze=lambda m: m.plnt), "plnt"),
+        (dict(x0=np.zeros(3)), "x0 has shape"),
+        (dict(l2=-1), "l2 is -1"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises(lz.LfrzooError, match=message):
+        lz.fit(**dict(model=START, train=TRAIN) | change)
