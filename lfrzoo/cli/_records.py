@@ -77,7 +77,7 @@ def parse_rows(text: str) -> slice:
 def options_from(args: argparse.Namespace, rows: slice | None) -> Options:
     """The reader's options, from the flags."""
     flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(Options)}
-    return Options(**flags | {"rows": rows})
+    return dataclasses.replace(Options(**flags), rows=rows)
 
 
 def read_records(

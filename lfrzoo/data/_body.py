@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import LfrzooError
-from ._cells import MISSING
+from ._cells import is_missing
 from ._dialect import SPACE, is_open, lines_of, rows_of
 from ._layout import Row, filled
 from ._limits import MAX_VALUES, check_limit
 from ._options import option
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?")
-_NO_VALUE = sorted({form for word in MISSING for form in (word, word.lower(), word.upper())})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,13 +137,20 @@ class Body:
             out.write(line.encode() + b"\n")
         return out.getvalue()
 
+    def _spellings_of_no_value(self) -> list[str]:
+        """Those in the first rows. Any other makes its column text, which is slower but right."""
+        cells = {cell for row in itertools.islice(self._rows(), 300) for cell in row.cells}
+        return [cell for cell in cells if is_missing(cell) and cell not in ("", "NaN", "nan")]
+
     def _parse(self, source: Path | io.BytesIO, skip: int = 0) -> list[np.ndarray]:
         import pandas as pd
 
         options: dict[str, Any] = {
             "sep": r"\s+" if self.separator == SPACE else self.separator,
             "decimal": self.decimal,
-            "na_values": _NO_VALUE,
+            # Each of these two slows pandas down, so it is asked for only where it is needed.
+            "na_values": self._spellings_of_no_value() or None,
+            "skipinitialspace": self._has(b" "),
             "skiprows": skip,
             "compression": None,
         }
@@ -153,7 +159,7 @@ class Body:
         with warnings.catch_warnings():
             # A column of both numbers and text is sorted out cell by cell, if it is ever chosen.
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(source, header=None, skipinitialspace=True, **options)
+            frame = pd.read_csv(source, header=None, **options)
         return [np.asarray(frame[name]) for name in frame]
 
 

@@ -14,12 +14,12 @@ from .._errors import LfrzooError
 from ._options import Options, option
 from ._table import Column, Table
 
-MISSING = frozenset(
+_MISSING = frozenset(
     """NaN -NaN +NaN NA N/A N.A. NaT NULL None nil missing - -- --- – — ? . <NA> \\N nan(ind)
     -nan(ind) #N/A #NA #NV #VALUE! #DIV/0! #NUM! #REF! #NAME? #NULL! #WERT! #ZAHL! 1.#IND -1.#IND
     1.#QNAN -1.#QNAN""".split()
 ) | {"", "no value", "no data"}
-_WORDS = {word.lower(): np.nan for word in MISSING} | {
+_WORDS = {word.lower(): np.nan for word in _MISSING} | {
     **dict.fromkeys(("true", "on"), 1.0),
     **dict.fromkeys(("false", "off"), 0.0),
     **dict.fromkeys(("inf", "+inf", "infinity", "+infinity", "∞"), np.inf),

@@ -84,7 +84,7 @@ def mend_titles(row: Row, text: str, width: int) -> Row:
     if len(row.cells) == width or any(map(is_value, row.cells)):
         return row
     text = _COMMENT.sub("", text, count=1) if row.comment else text
-    for pattern in (r"\s+(?![\s(\[])", r"\s{2,}|\t"):
+    for pattern in (r"(?<!\s)\s++(?![(\[])", r"\s{2,}|\t"):
         if filled(cells := re.split(pattern, text.strip())) == width:
             return row._replace(cells=cells)
     # Words that cannot be lined up are a title. With one too few, they may stand over row names.

@@ -43,10 +43,11 @@ class Layout:
     notes: Sequence[str] = ()
 
     def columns(self, cells: Sequence[Any]) -> list[Column]:
-        titles = itertools.zip_longest(cells, self.names, self.units, self.aliases, fillvalue="")
+        titles = itertools.zip_longest(self.names, self.units, self.aliases, fillvalue="")
+        padded = itertools.chain(titles, itertools.repeat(("", "", "")))
         return [
             Column(name, values, bare_unit(unit), (alias,))
-            for values, name, unit, alias in itertools.islice(titles, len(cells))
+            for values, (name, unit, alias) in zip(cells, padded, strict=False)
         ]
 
 
@@ -198,7 +199,7 @@ def _names_all(cells: Sequence[str], dense: set[int]) -> bool:
 
 
 def _are_units(cells: Sequence[str], *, strictly: bool = False) -> bool:
-    if not strictly and all(re.fullmatch("-+", cell) for cell in cells[: filled(cells)]):
+    if not strictly and not "".join(cells).strip("-"):
         return True
     words = [cell for cell in cells if cell and not is_missing(cell) and not is_value(cell)]
     units = sum(map(is_unit, words))

@@ -79,7 +79,7 @@ def _leaves(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
         for key in keys:
             yield from _leaves(f"{name}.{key}" if name else str(key), value[key], depth + 1)
     elif np.ma.isMaskedArray(value):
-        yield name, np.where(np.ma.getmaskarray(value), None, value.data)
+        yield name, _with_none(value.data, np.ma.getmaskarray(value))
     else:
         try:
             yield name, np.asarray(value)
@@ -107,7 +107,13 @@ def _pandas_cells(series: Any) -> np.ndarray:
         return series.to_numpy()
     if series.dtype.kind in "fiub":
         return series.to_numpy(np.float64, na_value=np.nan)
-    return np.where(np.asarray(series.isna()), None, series.to_numpy(object))
+    return _with_none(series.to_numpy(object), np.asarray(series.isna()))
+
+
+def _with_none(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    cells = np.array(values, object)
+    cells[missing] = None
+    return cells
 
 
 def _polars_cells(series: Any) -> np.ndarray:

@@ -90,7 +90,7 @@ def _from_instants(
         if fault:
             at = piece.start + fault.row
             where = f"{table.row(rows.start + at)} of the time channel {name!r}"
-            raise _refusal(fault.kind, where, t[at] - t[at - 1], step)
+            raise _refusal(fault.kind, where, float(steps[at - 1]), step)
 
     even = not any(fault for _, fault in faults)
     own = (
@@ -119,7 +119,9 @@ def _from_instants(
 def _pieces(usable: np.ndarray, cuts: np.ndarray | list[int], options: Options) -> list[slice]:
     if not options.split:
         return [slice(0, len(usable))]
-    edges = np.unique([0, *cuts, *(np.flatnonzero(np.diff(usable)) + 1), len(usable)]).tolist()
+    edges = sorted(
+        {0, *map(int, cuts), *(np.flatnonzero(np.diff(usable)) + 1).tolist(), len(usable)}
+    )
     pieces = [slice(a, b) for a, b in itertools.pairwise(edges) if usable[a] and b > a + 1]
     if not pieces:
         raise LfrzooError(

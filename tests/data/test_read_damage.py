@@ -190,6 +190,11 @@ PAST_THE_LIMITS = {
     "matlab unpacked": lambda path: path.write_bytes(
         matlab(element(15, zlib.compress(struct.pack("<II", 14, 2**31))))
     ),
+    "matlab packed matrix": lambda path: path.write_bytes(
+        matlab(
+            element(15, zlib.compress(matrix(6, (6000, 10**4), element(2, bytes(6 * 10**7))), 1))
+        )
+    ),
     "hdf5 values": hdf5(lambda file: file.create_dataset("u", (10**10,), "f8", chunks=(64,))),
     "hdf5 loop": hdf5(lambda file: file.update(loop=file)),
 }

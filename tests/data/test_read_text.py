@@ -81,7 +81,7 @@ TWINS = {
     "units": f"{HEADER}\ns,A,rad/s\n{BODY}",
     "units in brackets": f"{HEADER}\n[s],[furlong],[-]\n{BODY}",
     "units partly unknown": f"{HEADER}\ns,A,clicks\n{BODY}",
-    "no units": f"{HEADER}\n-,-,-\n{BODY}",
+    "no units": f"{HEADER}\n,-,-\n{BODY}",
     "units and statistics": f"{HEADER}\ns,A,rpm\nSmp,Avg,Avg\n{BODY}",
     "units in names": "time (s),current [A],speed(rad/s)\n" + BODY,
     "units in names with spaces": "time (s) current (A) speed (rpm)\n" + BODY.replace(",", " "),
@@ -149,6 +149,12 @@ def test_no_value_is_missing_in_an_output_and_an_error_in_an_input(read, word):
     with pytest.raises(lz.LfrzooError, match=r"row 1 \(line 4\) of channel 'speed'"):
         read(text, "speed", "current")
     assert read(text, "speed", "current", rows=slice(2, None)).u[:, 0].tolist() == Y[2:]
+
+
+def test_a_spelling_of_no_value_may_show_late(read):
+    data = read("Rate,100\ncurrent,speed\n" + "1.5,2.5\n" * 1200 + "1.5,--\n3.5,4.5\n")
+    np.testing.assert_array_equal(data.y[-3:, 0], [2.5, np.nan, 4.5])
+    assert len(data) == 1202
 
 
 def test_a_first_row_with_holes_is_a_sample(read):

@@ -35,13 +35,15 @@ def run(args: argparse.Namespace) -> None:
     with reading(args.file):
         table = load_table(args.file, options)
         summaries = [summarise(table, column, options) for column in table.columns]
+        # The channels come first, so that they are seen even if the time channel is refused.
+        header = ("channel", "column", "unit", "samples", "min", "max", "missing")
+        print(text_table(header, [_row(i, summary) for i, summary in enumerate(summaries)]))
         named = {group: find_all(table, group, getattr(args, group)) for group in "uyd"}
         roles = guess_roles(table, summaries, named, options)
         signals = [column for group in roles.values() for column in group]
         timing, options, faults = survey_time(table, signals or table.columns[:1], options)
 
-    header = ("channel", "column", "unit", "samples", "min", "max", "missing")
-    lines = [text_table(header, [_row(i, summary) for i, summary in enumerate(summaries)]), ""]
+    lines = [""]
     if timing.ts:
         origin = f", from {timing.origin!r}" if timing.origin else ""
         lines.append(f"Sample time: {timing.ts:.6g} s ({1 / timing.ts:.6g} Hz){origin}")
@@ -51,7 +53,8 @@ def run(args: argparse.Namespace) -> None:
     lines += [f"Note: {note}" for note in (*table.notes, *doubts[:3], *faults)]
     if roles["u"] and roles["y"]:
         try:
-            select(table, *([c.name for c in roles[group]] for group in "uyd"), options)
+            u, y, d = ([column.name for column in roles[group]] for group in "uyd")
+            select(table, u, y, d, options)
         except LfrzooError as error:
             lines.append(f"Note: {error}")
         guessed = "" if roles == named else " (check the guess of input and output)"

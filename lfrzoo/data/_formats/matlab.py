@@ -77,8 +77,11 @@ class _Checker:
             yield from self._matrix(content, 0)
 
     def _unpack(self, packed: memoryview) -> memoryview:
-        # The tag at the start tells the size, so that a bomb is refused before it is unpacked.
-        _, size = struct.unpack(self.order + "II", zlib.decompressobj().decompress(packed, 8))
+        # The start tells the size and the shape, so that a bomb is refused before it is unpacked.
+        start = zlib.decompressobj().decompress(packed[:4096], 40).ljust(40, b"\0")
+        _, size, _, _, flags, _, _, _, *shape = struct.unpack(self.order + "10I", start)
+        if flags & 0xFF in _NUMERIC:
+            Budget().spend(shape)
         self.unpacked += size
         check_bytes(self.unpacked)
         stream = zlib.decompressobj()
