@@ -39,6 +39,8 @@ from .training._gradient_stages import OptaxStage as OptaxStage
 from .training._gradient_stages import OptimistixStage as OptimistixStage
 from .training._levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
 from .training._levenberg_marquardt import ObserverContinuation as ObserverContinuation
+from .training._identify import identify as identify
+from .training._sections import Sections as Sections
 from .training._predict import estimate_x0 as estimate_x0
 from .training._predict import predict as predict
 from .training._result import FitResult as FitResult

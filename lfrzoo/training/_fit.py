@@ -12,10 +12,12 @@ from .._errors import LfrzooError, check_count, check_positive, warn
 from .._precision import in_float64
 from ..data._dataset import Dataset, Records, as_records, check_alike
 from ..models._scaling import Scaling, remember
+from ..models._subnet import LPVSubnet
 from ._gradient_stages import LBFGS, Adam
 from ._prepare import Frame, initial_states, with_scaling
 from ._problem import Iterate, Problem
 from ._result import Checkpoint, FitResult
+from ._sections import Sections
 from ._stage import AbstractStage
 from ._train import Stop, one_blas_thread, progress_bar
 from ._train import train as run_stages
@@ -29,7 +31,7 @@ def fit(
     train: Records,
     val: Records | None = None,
     *,
-    stages: Sequence[AbstractStage] = (Adam(1000), LBFGS(4000)),
+    stages: Sequence[AbstractStage] | None = None,
     l2: float = 1e-8,
     freeze: Callable[[Any], Any] | None = None,
     x0: Any = None,
@@ -47,7 +49,8 @@ def fit(
             its floating arrays are trained.
         train: A `Dataset` or a list of them.
         val: With it, the result is the iterate that is best on these data.
-        stages: The optimisers, run one after the other.
+        stages: The optimisers, run one after the other. By default the paper's `Adam(1000)` and
+            `LBFGS(4000)`, and `Sections()` for an `LPVSubnet`.
         l2: The weight of the squared norm of all trained values in the cost.
         freeze: Selects the parts not to train, as in `lambda m: (m.plant, m.scaling)`.
         x0: The first guess of the initial states. Zero by default.
@@ -57,6 +60,8 @@ def fit(
     """
     began = time.time()
     records, held_out = check_data(train, val)
+    if stages is None:
+        stages = [Sections()] if isinstance(model, LPVSubnet) else [Adam(), LBFGS()]
     stages, l2 = check_stages(stages), check_positive("l2", l2, or_zero=True)
     stop = Stop(np.inf if budget is None else began + check_positive("budget", budget))
     frame, window = Frame(model, "train", records), check_count("window", window, 0)

@@ -5,9 +5,11 @@ the others with large values that ruin the simulation that follows. So the estim
 towards the states that the record's own input produces, the more so the worse the window fits.
 """
 
+import equinox as eqx
 import numpy as np
 
-from ._simulator import Matrix, Point, Simulator, Track, Vector
+from ..models._subnet import LPVSubnet
+from ._simulator import Matrix, Point, Simulator, Track, Vector, gram
 
 _PRIOR_SAMPLES = 4096
 _CANDIDATES = 6
@@ -15,6 +17,8 @@ _ITERATIONS = 12
 # However well a window fits, the model is trusted to this fraction of the output's scale at best,
 # unless the fit is exact to within a thousandth of that.
 _MODEL_ERROR = 1e-2
+
+_encode = eqx.filter_jit(LPVSubnet.encode)
 
 
 def initial_state(simulator: Simulator, point: Point, track: Track, window: int) -> Vector:
@@ -32,11 +36,12 @@ def initial_state(simulator: Simulator, point: Point, track: Track, window: int)
     def refine(x0: Vector, variance: float) -> tuple[Vector, float]:
         best, error = cost(x0, variance)
         for _ in range(_ITERATIONS):
-            gram = simulator.gram(point, x0, track, window, -simulator.nx - 1) / variance
-            if not np.isfinite(gram).all():
+            blocks = simulator.jacobian(point, x0, track, window)
+            normal = gram(block[:, -simulator.nx - 1 :] for block in blocks) / variance
+            if not np.isfinite(normal).all():
                 break
-            slope = gram[:-1, -1] - precision @ (x0 - mean)
-            step = np.linalg.lstsq(gram[:-1, :-1] + precision, slope, rcond=None)[0]
+            slope = normal[:-1, -1] - precision @ (x0 - mean)
+            step = np.linalg.lstsq(normal[:-1, :-1] + precision, slope, rcond=None)[0]
             if step @ slope < 1e-3:
                 break
             trials = ((x, *cost(x, variance)) for x in x0 + np.outer(0.3 ** np.arange(5), step))
@@ -57,10 +62,22 @@ def initial_state(simulator: Simulator, point: Point, track: Track, window: int)
 
 
 def simulate_from_window(
-    simulator: Simulator, point: Point, track: Track, window: int
+    simulator: Simulator, theta: Vector, track: Track, window: int
 ) -> tuple[Vector, Matrix, Matrix]:
     """The initial state, the states and the outputs."""
+    point = simulator.point(theta)
     estimate = initial_state(simulator, point, track, window)
+    model = simulator.model(theta) if simulator.has_encoder else None
+    if model is not None and model.lag <= min(window, track.length - 1):
+        # The encoder gives the state after its lag; only the samples before need the estimate.
+        head = track.part(0, model.lag)
+        state = np.asarray(_encode(model, head.u, np.where(head.weight, head.y, np.nan), head.d))
+        runs = (
+            simulator.run(point, estimate, head),
+            simulator.run(point, state, track.part(model.lag)),
+        )
+        x, y = map(np.concatenate, zip(*runs, strict=True))
+        return estimate, x, y
     # An estimate may lie outside the region of attraction; a smaller one is then the better guess.
     runs = ((x0, *simulator.run(point, x0, track)) for x0 in np.outer([1, 0.5, 0], estimate))
     first = next(runs)

@@ -68,7 +68,7 @@ def replay(
     point, runs = simulator.point(simulator.theta), []
     for i, track in enumerate(map(frame.track, records)):
         if given is None:
-            start, x, y = simulate_from_window(simulator, point, track, window)
+            start, x, y = simulate_from_window(simulator, simulator.theta, track, window)
         else:
             start, x, y = given[i], *simulator.run(point, given[i], track)
         with np.errstate(all="ignore"):

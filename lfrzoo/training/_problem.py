@@ -11,9 +11,13 @@ from jaxtyping import Array, Float
 
 from ..models._dzw import evaluate_dzw
 from ..models._loop import rollout
-from ._initial_state import initial_state
+from ._initial_state import simulate_from_window
 from ._layout import Layout
 from ._simulator import Matrix, Simulator, Track, Vector
+
+# Estimating x0 needs derivatives in x0 alone. For a small model the loop that gives all of them
+# is compiled anyway; for a larger one it would be ruinous.
+_LARGE = 600
 
 
 class Iterate(NamedTuple):
@@ -40,10 +44,6 @@ class Problem:
         self.simulator = Simulator(model, trainable, nx, train[0].sizes)
         self.train, self.val, self.l2, self.window = train, val, l2, window
         self.samples = sum(track.samples for track in train)
-        # Estimating x0 needs derivatives in x0 alone. For a small model the loop that gives all
-        # of them is compiled anyway, and for a large one it would be ruinous.
-        self._large = len(self.simulator.theta) > 1500
-        self._nx = nx
 
     def penalty(self, iterate: Iterate) -> float:
         return self.l2 * float(iterate.theta @ iterate.theta + np.sum(iterate.x0**2))
@@ -59,21 +59,28 @@ class Problem:
     def cost(self, iterate: Iterate) -> float:
         return self.error(iterate) + self.penalty(iterate)
 
-    def validate(self, theta: Vector) -> float:
-        """The mean square error on the validation records, each from its estimated x0."""
-        simulator, point = self._at(theta)
-        total = sum(
-            simulator.squared_error(point, initial_state(simulator, point, t, self.window), t)
-            for t in self.val
-        )
-        return total / sum(track.samples for track in self.val)
+    def for_estimates(self, theta: Vector) -> tuple[Simulator, Vector]:
+        """A simulator of the model at `theta` that suits estimating x0, and its own theta."""
+        simulator = self.simulator
+        if len(theta) <= _LARGE:
+            return simulator, theta
+        frozen = [False] * len(simulator.layout.leaves)
+        return Simulator(simulator.model(theta), frozen, simulator.nx, self.train[0].sizes), theta[
+            :0
+        ]
 
-    def _at(self, theta: Vector) -> Any:
-        if not self._large:
-            return self.simulator, self.simulator.point(theta)
-        frozen = [False] * len(self.simulator.layout.leaves)
-        simulator = Simulator(self.simulator.model(theta), frozen, self._nx, self.train[0].sizes)
-        return simulator, simulator.point(simulator.theta)
+    def residuals(self, theta: Vector) -> list[Matrix]:
+        """The weighted errors on the validation records, as `predict` would give them."""
+        simulator, theta = self.for_estimates(theta)
+        outputs = (simulate_from_window(simulator, theta, t, self.window)[2] for t in self.val)
+        with np.errstate(all="ignore"):
+            return [t.weight * (t.y - y) for t, y in zip(self.val, outputs, strict=True)]
+
+    def validate(self, theta: Vector) -> float:
+        """The mean square error on the validation records; infinity if a simulation diverges."""
+        with np.errstate(all="ignore"):
+            total = float(sum(np.sum(error**2) for error in self.residuals(theta)))
+        return total / sum(track.samples for track in self.val) if total < np.inf else np.inf
 
     # The same cost as a JAX function of a PyTree, for Optax and Optimistix.
 

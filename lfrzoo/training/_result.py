@@ -15,6 +15,7 @@ _SENTENCES: dict[str, str] = {
     "converged": "converged",
     "stalled": "stalled: no step lowered the cost",
     "diverged": "diverged: the simulation or its derivative was not finite",
+    "validation": "was stopped by the validation data",
     "interrupted": "was interrupted",
     "budget": "ran out of time",
 }
@@ -41,8 +42,8 @@ class Checkpoint(NamedTuple):
 class StageStatus(NamedTuple):
     """Why a stage stopped.
 
-    `reason` is `"max_steps"`, `"converged"`, `"stalled"`, `"diverged"`, `"interrupted"` or
-    `"budget"`.
+    `reason` is `"max_steps"`, `"converged"`, `"stalled"`, `"diverged"`, `"validation"`,
+    `"interrupted"` or `"budget"`.
     """
 
     stage: str

@@ -1,7 +1,8 @@
 """A model and its records, prepared for many simulations with changing values."""
 
 import functools
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..models._dzw import EvaluatedDzw, is_contraction, is_dzw
+from ..models._subnet import LPVSubnet
 from ._kernels import BLOCK, Compiled, Kernels, shared
 from ._layout import Layout, lay_out
 
@@ -19,7 +21,7 @@ Matrix = Float[np.ndarray, "_ _"]
 class Track:
     """A record as rows of (u, d, y, weight). A missing output has the weight zero."""
 
-    def __init__(self, u: Matrix, d: Matrix, y: Matrix, weights: Vector):
+    def __init__(self, u: Matrix, d: Matrix, y: Matrix, weights: Vector | Matrix):
         self.length, self.sizes = len(u), (u.shape[1], d.shape[1], y.shape[1])
         # The padding lets every block be a view of full size.
         self.rows = np.zeros((len(u) + BLOCK, sum(self.sizes) + y.shape[1]))
@@ -29,6 +31,11 @@ class Track:
         self.u[:], self.d[:], self.y[:] = u, d, np.nan_to_num(y)
         self.weight[:] = np.where(np.isnan(y), 0, weights)
         self.samples = np.count_nonzero(self.weight) / max(y.shape[1], 1)
+
+    def part(self, start: int, stop: int | None = None) -> "Track":
+        rows = slice(start, stop)
+        y = np.where(self.weight[rows] > 0, self.y[rows], np.nan)
+        return Track(self.u[rows], self.d[rows], y, self.weight[rows])
 
     def blocks(self, size: int, stop: int | None) -> Iterator[tuple[slice, Matrix, np.int64]]:
         stop = self.length if stop is None else min(stop, self.length)
@@ -53,7 +60,7 @@ class Simulator:
     def __init__(self, model: Any, trainable: Sequence[bool], nx: int, sizes: tuple[int, ...]):
         self.nx, self.ny = nx, sizes[2]
         self.layout, live, self.fixed = lay_out(model, trainable)
-        self.theta = _flat(live)
+        self.theta, self.has_encoder = _flat(live), isinstance(model, LPVSubnet)
         flags = iter(trainable)
         self._parts: list[tuple[int, Any]] = []  # Each live node's size, and its map if a Dzw.
         nodes, treedef = jax.tree.flatten(model, is_leaf=is_dzw)
@@ -102,32 +109,42 @@ class Simulator:
         out = np.concatenate([out for _, out in self._forward(point, x0, track, stop)])
         return out[:, : self.nx], out[:, self.nx :]
 
+    def errors(
+        self, point: Point, x0: Vector, track: Track, stop: int | None = None
+    ) -> Iterator[Vector]:
+        """e = weight · (y − ŷ), block by block."""
+        for span, out in self._forward(point, x0, track, stop):
+            with np.errstate(all="ignore"):
+                error = track.weight[span] * (track.y[span] - out[:, self.nx :])
+            yield error.ravel()
+
     def squared_error(
         self, point: Point, x0: Vector, track: Track, stop: int | None = None
     ) -> float:
         """Σ‖e‖², or infinity if the simulation diverges."""
         total = 0.0
-        for span, out in self._forward(point, x0, track, stop):
+        for error in self.errors(point, x0, track, stop):
             with np.errstate(all="ignore"):
-                error = (track.weight[span] * (track.y[span] - out[:, self.nx :])).ravel()
                 total += float(error @ error)
             if not total < np.inf:
                 return np.inf
         return total
 
-    def gram(
-        self, point: Point, x0: Vector, track: Track, stop: int | None = None, first: int = 0
-    ) -> Matrix:
-        """[J | e]ᵀ [J | e] from the column `first` on, for J = −∂e/∂(live, gain, x0)."""
+    def jacobian(
+        self, point: Point, x0: Vector, track: Track, stop: int | None = None
+    ) -> Iterator[Matrix]:
+        """The rows of [J | e], block by block, for J = −∂e/∂(live, gain, x0)."""
         columns = self._kernels.n_columns
         state = np.c_[np.zeros((self.nx, columns - self.nx)), np.eye(self.nx), x0]
-        total: Any = 0.0
         for _, block, n in track.blocks(self._kernels.rows, stop):
             state, rows = self._kernels.jacobian(*point, state, block, n, *self._constants)
-            rows = rows[:n].reshape(-1, columns + 1)[:, first:]
-            with np.errstate(all="ignore"):
-                total = total + rows.T @ rows
-        return total
+            yield rows[:n].reshape(-1, columns + 1)
+
+
+def gram(blocks: Iterable[Matrix]) -> Matrix:
+    """MᵀM, for M given as blocks of rows."""
+    with np.errstate(all="ignore"):
+        return functools.reduce(operator.iadd, (block.T @ block for block in blocks))
 
 
 def _flat(arrays: Sequence[Any]) -> Vector:

@@ -8,7 +8,9 @@ from typing import Literal
 from .._errors import check_count
 from ._problem import Iterate, Problem
 
-Reason = Literal["max_steps", "converged", "stalled", "diverged", "interrupted", "budget"]
+Reason = Literal[
+    "max_steps", "converged", "stalled", "diverged", "validation", "interrupted", "budget"
+]
 
 # Yields the steps taken so far, the iterate and its cost. Returns why it stopped.
 Steps = Generator[tuple[int, Iterate, float], None, Reason]

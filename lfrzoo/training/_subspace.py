@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ._simulator import Matrix, Track
 
-_MOST_COLUMNS = 20_000
+_MOST_COLUMNS = 8000
 
 
 class Subspace:
@@ -77,3 +77,14 @@ def _filled(track: Track) -> Matrix:
         if measured.any():
             column[:] = np.interp(time, time[measured], column[measured])
     return y
+
+
+def horizons(tracks: Sequence[Track]) -> list[int]:
+    """Short horizons suit noise, and long ones slow dynamics, as far as the data carry them."""
+    nu, _, ny = tracks[0].sizes
+
+    def carried(horizon: int) -> bool:
+        windows = sum(max(track.length - 2 * horizon, 0) for track in tracks)
+        return horizon * (nu + ny) <= min(windows / 5, 200)
+
+    return [horizon for horizon in (4, 10, 25, 70) if carried(horizon)] or [2]

@@ -43,8 +43,14 @@ def train(
     stages: Sequence[AbstractStage],
     stop: Stop,
     on_checkpoint: Callable[[Checkpoint, int], None] = lambda *_: None,
+    patience: float = np.inf,
+    good_enough: float = -np.inf,
 ) -> Run:
-    """Each stage goes on from the last iterate of the one before, unless that one diverged."""
+    """Each stage goes on from the last iterate of the one before, unless that one diverged.
+
+    The last stage also ends after `patience` steps that do not improve on validation. With
+    `good_enough`, it ends at that validation error, and the result is the iterate of least cost.
+    """
     began, history, status = time.perf_counter(), [], []
 
     def check(name: str, step: int, iterate: Iterate, cost: float) -> tuple[Iterate, Checkpoint]:
@@ -53,7 +59,11 @@ def train(
         return iterate, history[-1]
 
     def rank(entry: tuple[Iterate, Checkpoint]) -> tuple[bool, float, float]:
-        return not np.isfinite(entry[1].cost), entry[1].val or 0.0, entry[1].cost
+        return (
+            not np.isfinite(entry[1].cost),
+            (good_enough < 0 and entry[1].val) or 0.0,
+            entry[1].cost,
+        )
 
     best = last = check("start", 0, start, problem.cost(start))
     for i, stage in enumerate(stages):
@@ -65,7 +75,10 @@ def train(
                 entry = check(name, before + taken, iterate, cost)
                 best, last = min(best, entry, key=rank), entry if np.isfinite(cost) else last
                 on_checkpoint(entry[1], sum(done.steps for done in stages[:i]) + taken)
-                reason = stop.reason()
+                idle = entry[1].step - max(best[1].step, before)
+                if stage is stages[-1] and (idle > patience or (entry[1].val or 0) <= good_enough):
+                    reason = "validation"
+                reason = stop.reason() or reason
         except StopIteration as end:
             reason = end.value
         except KeyboardInterrupt:

@@ -1,0 +1,84 @@
+"""The last training of the chosen model, on all the data."""
+
+import dataclasses
+import time
+
+import jax
+import numpy as np
+
+from .._precision import in_float64
+from ._initial_state import initial_state
+from ._levenberg_marquardt import LevenbergMarquardt
+from ._problem import Iterate, Problem
+from ._sections import Sections, with_encoder
+from ._simulator import Matrix, Track
+from ._start import MOST_FOR_NEWTON, Outcome, Task, conclude
+from ._train import one_blas_thread, train
+
+
+@dataclasses.dataclass(frozen=True)
+class Finish:
+    """Go on with `parent`, which the search trained on the tracks `seen`.
+
+    If the validation data were `held_out` of the training data they are now trained on too, and
+    can no longer tell when to stop. A model that did much worse on them than on the rest is then
+    trained only until it fits them as well as the rest (Goodfellow et al. 2016, section 7.8).
+    """
+
+    parent: Outcome
+    seen: list[Track]
+    held_out: bool
+
+    @in_float64
+    def __call__(self, task: Task) -> Outcome:
+        began, parent = time.perf_counter(), self.parent
+        with one_blas_thread(), jax.numpy_dtype_promotion("standard"):
+            problem = task.problem(parent.model)
+            start = Iterate(problem.simulator.theta, initial_states(problem, parent.x0, self.seen))
+            overfit = parent.val > 1.5 * parent.best.cost
+            stages = [LevenbergMarquardt(15 if self.held_out and overfit else 300, 1e-3, 1.0)]
+            if task.stages is not None or len(start.theta) > MOST_FOR_NEWTON:
+                stages = list(task.stages or ())[-1:] * self.held_out
+            if self.held_out:
+                enough = parent.best.cost if overfit else 0.0
+                run = train(problem, start, stages, task.stop, good_enough=enough)
+            else:
+                run = train(problem, start, stages, task.stop, patience=30)
+            return conclude(problem, run, parent.structure, parent.start, began, parent)
+
+
+@dataclasses.dataclass(frozen=True)
+class AddEncoder:
+    """Make an LPV-SUBNET of `parent`, and train model and encoder together."""
+
+    parent: Outcome
+    seed: int
+
+    @in_float64
+    def __call__(self, task: Task) -> Outcome:
+        began, parent = time.perf_counter(), self.parent
+        with one_blas_thread(), jax.numpy_dtype_promotion("standard"):
+            simulator = task.problem(parent.model).simulator
+            point, pairs = simulator.point(simulator.theta), zip(parent.x0, task.train, strict=True)
+            states = [simulator.run(point, x0, track, 20_000)[0] for x0, track in pairs]
+            heads = [track.part(0, 20_000) for track in task.train]
+            model = with_encoder(parent.model, heads, states, self.seed)
+            problem, longest = task.problem(model), max(track.length for track in task.train)
+            # The model is already good, so the steps are no larger than its error warrants.
+            rate = float(np.clip(0.01 * np.sqrt(parent.best.cost), 1e-6, 1e-3))
+            stage = Sections(
+                3000, rate, max(min(60, (longest - model.lag) // 2), 1), seed=self.seed
+            )
+            run = train(problem, Iterate(problem.simulator.theta, parent.x0), [stage], task.stop)
+            return conclude(problem, run, parent.structure, parent.start, began, parent)
+
+
+def initial_states(problem: Problem, known: Matrix, seen: list[Track]) -> Matrix:
+    """x0 of each training track: that of a track `seen` which begins alike, or else an estimate."""
+    simulator, theta = problem.for_estimates(problem.simulator.theta)
+    by_head = {track.rows[:20].tobytes(): x0 for track, x0 in zip(seen, known, strict=True)}
+    point, states = simulator.point(theta), []
+    for track in problem.train:
+        x0 = by_head.get(track.rows[:20].tobytes())
+        states.append(initial_state(simulator, point, track, 200) if x0 is None else x0)
+    return np.array(states)

@@ -1,0 +1,86 @@
+"""Running starts on an executor, so that a failure costs only its own start."""
+
+import concurrent.futures as futures
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from .._errors import LfrzooError, warn
+from ._start import Outcome, Task
+
+
+class Pool:
+    """The user's executor, or threads: XLA releases the GIL, and threads share compiled code."""
+
+    def __init__(self, executor: Any, on_done: Callable[[Any], None]):
+        if hasattr(executor, "get_executor"):  # A Dask client.
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not isinstance(executor, futures.Executor):
+            raise LfrzooError(
+                f"executor is a {type(executor).__name__}; give a concurrent.futures.Executor "
+                "or a Dask client"
+            )
+        context = getattr(executor, "_mp_context", None)
+        if context is not None and context.get_start_method() == "fork":
+            warn(
+                "the executor forks, which deadlocks JAX, so threads run the starts instead; "
+                'give it mp_context=multiprocessing.get_context("spawn")'
+            )
+            executor = None
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self._threads = futures.ThreadPoolExecutor(cores, "lfrzoo")
+        self._executor, self._on_done = executor or self._threads, on_done
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._threads.shutdown(cancel_futures=True)
+
+    def run(self, starts: Sequence[Any], task: Task) -> list[Outcome | BaseException | None]:
+        """Each start's outcome in order; or its error; or `None` if time ran out before it."""
+        results: list[Any] = [None] * len(starts)
+        pending: dict[futures.Future[Any], int] = {}
+        try:
+            for i, start in enumerate(starts):
+                pending[self._submit(start, task)] = i
+            self._collect(pending, results, starts, task)
+        except KeyboardInterrupt:
+            task.stop.pressed.set()
+            # Threads see the button and return their best iterate. Other workers cannot.
+            if not isinstance(self._executor, futures.ThreadPoolExecutor):
+                pending = {f: i for f, i in pending.items() if not f.cancel() and f.done()}
+            self._collect(pending, results, starts, task)
+        except BaseException:
+            task.stop.pressed.set()
+            raise
+        return results
+
+    def _submit(self, start: Any, task: Task) -> futures.Future[Any]:
+        try:
+            return self._executor.submit(start, task)
+        except futures.BrokenExecutor:
+            self._give_up_executor()
+            return self._executor.submit(start, task)
+
+    def _give_up_executor(self) -> None:
+        if self._executor is not self._threads:
+            warn("a worker died and took the executor with it; threads run the remaining starts")
+            self._executor = self._threads
+
+    def _collect(
+        self, pending: dict[Any, int], results: list[Any], starts: Any, task: Task
+    ) -> None:
+        while pending:
+            # The timeout lets Ctrl-C through on every platform.
+            for future in futures.wait(pending, 0.5, futures.FIRST_COMPLETED).done:
+                i = pending.pop(future)
+                error = futures.CancelledError() if future.cancelled() else future.exception()
+                if isinstance(error, LfrzooError):
+                    raise error
+                if isinstance(error, futures.BrokenExecutor):
+                    self._give_up_executor()
+                    pending[self._submit(starts[i], task)] = i
+                else:
+                    results[i] = error or future.result()
+                    self._on_done(results[i])

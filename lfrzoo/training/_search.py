@@ -1,0 +1,189 @@
+"""The search over structures and starts.
+
+It goes in rounds. Each round depends only on the outcomes of the earlier ones, and each start has
+its own seed, so the result does not depend on the executor, as long as the budget holds.
+"""
+
+import itertools
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from .._errors import LfrzooError
+from ..models._lti import LinearStateSpace
+from ..models._model import count_parameters
+from ..models._scaling import Scaling
+from ._integrator import slopes
+from ._pool import Pool
+from ._start import LinearStart, Outcome, Start, Task
+from ._structure import LARGEST, Space, Structure
+from ._subspace import Subspace, horizons
+from ._train import one_blas_thread
+
+_MOST_ROUNDS = 12
+_IDLE_ROUNDS = 3
+_SHORT_RECORD = 4000
+_WHITE = 0.97
+
+
+class Search:
+    """All that was tried, in order, and the rule that ranks it."""
+
+    def __init__(self, space: Space, task: Task, pool: Pool, seed: int, starts: int | None):
+        self.space, self._task, self._pool, self._seed = space, task, pool, seed
+        self._short = task.samples < _SHORT_RECORD
+        self._once, self._starts = starts is not None and not space.free, starts
+        self._cold: Counter[Structure] = Counter()
+        self._serial = itertools.count()
+        self.tried: list[tuple[Any, Outcome | BaseException]] = []
+
+    def outcomes(
+        self, linear: bool | None = None, integrating: bool | None = None
+    ) -> list[Outcome]:
+        return [
+            o
+            for _, o in self.tried
+            if isinstance(o, Outcome)
+            and linear in (None, o.structure.family == "lti")
+            and integrating in (None, o.structure.integrating)
+        ]
+
+    def best(self, outcomes: list[Outcome]) -> Outcome:
+        """The least validation error, where a smaller model wins a tie.
+
+        A tie is judged by how well the validation data can tell errors apart: twice the
+        parameters must lower the mean square error by about its own statistical uncertainty.
+        """
+        price = self._price(outcomes)
+        return min(
+            outcomes,
+            key=lambda o: np.log(o.val + 1e-20) + price * np.log(count_parameters(o.model)),
+        )
+
+    def _price(self, outcomes: list[Outcome]) -> float:
+        leader = min(outcomes, key=lambda o: o.val)
+        return 0.01 + 1 / np.sqrt(leader.independent * sum(t.samples for t in self._task.val))
+
+    def _run(self, starts: list[Any]) -> None:
+        results = self._pool.run(starts, self._task)
+        self.tried += [(s, r) for s, r in zip(starts, results, strict=True) if r is not None]
+
+    def find_linear(self, scaling: Scaling, integrating: bool | None) -> None:
+        """Linear models of rising order, until more states stop helping."""
+        if integrating is not True:
+            self._orders(scaling, False)
+        room = self.space.fixed.get("nx", np.inf) > self._task.wiring.ny
+        if integrating or (integrating is None and room and self._may_integrate()):
+            self._orders(scaling, True)
+        if not self.outcomes():
+            if self._task.stop.pressed.is_set():
+                raise KeyboardInterrupt
+            error = self.tried[0][1]
+            assert isinstance(error, BaseException)
+            raise LfrzooError(
+                f"every start failed, the first with {error!r}; if an executor ran them, check that "
+                "its workers have this version of lfrzoo"
+            ) from error
+
+    def _may_integrate(self) -> bool:
+        """Whether linear models need a pole whose time constant is a good part of a record."""
+        length = max(track.length for track in self._task.train)
+        poles = [np.linalg.eigvals(o.model.A) for o in self.outcomes()]
+        return sum(np.abs(1 - p).min() < 5 / length for p in poles) * 2 >= len(poles) > 0
+
+    def _orders(self, scaling: Scaling, integrating: bool) -> None:
+        task, fixed = self._task, self.space.fixed.get("nx")
+        extra = task.wiring.ny * integrating
+        tracks = slopes(task.train)[0] if integrating else task.train
+        with one_blas_thread():
+            subspaces = [Subspace(tracks, horizon) for horizon in horizons(tracks)]
+        sizes = [fixed - extra] if fixed else range(4, LARGEST["nx"] + 1, 4)
+        for before, size in zip([0, *sizes], sizes, strict=False):
+            only = fixed and self.space.family == "lti"
+            orders = [size] if only else range(size, before, -1)
+            self._run(
+                [
+                    LinearStart(
+                        Structure("lti", order + extra, integrating=integrating),
+                        [LinearStateSpace(*s.model(order), scaling) for s in subspaces],
+                        size,
+                        thorough=self._short or self.space.family == "lti",
+                        required=not self.outcomes(),
+                    )
+                    for order in orders
+                ]
+            )
+            found = self.outcomes(integrating=integrating)
+            if not found or task.stop.reason() or self.best(found).structure.nx - extra < size - 1:
+                break
+
+    def _bases(self, structure: Structure) -> list[Outcome]:
+        """The linear models to start from: the smallest that is nearly the best, and the best."""
+        fitting = self.outcomes(True, structure.integrating)
+        fitting = [o for o in fitting if o.structure.nx <= structure.nx]
+        best = self.best(fitting) if fitting else None
+        near = (o for o in fitting if best and o.val <= 1.25 * best.val)
+        return [min(near, key=lambda o: o.structure.nx), best] if best else []
+
+    def _fresh(self, structure: Structure, count: int) -> list[Start]:
+        starts, bases = [], self._bases(structure)
+        for _ in range(count if bases else 0):
+            i = self._cold[structure]
+            self._cold[structure] += 1
+            base, shrinkage = bases[i % 4 in (1, 2)], (1.0, 1.0, 30.0)[i % 3]
+            observer = i % 2 == 1 and not structure.integrating
+            starts.append(self._start(structure, base, observer=observer, shrinkage=shrinkage))
+        return starts
+
+    def _start(self, structure: Structure, parent: Outcome, **options: Any) -> Start:
+        return Start(structure, parent, (self._seed, next(self._serial)), **options)
+
+    def first_structures(self) -> list[Structure]:
+        """A small and a medium model on each kind of linear model that is any good."""
+        structures, nearest = [], self.space.nearest
+        leader = self.best(self.outcomes(True))
+        for integrating in (True, False):
+            found = self.outcomes(True, integrating)
+            if not found or self.best(found).val > 2 * leader.val:
+                continue
+            small, best = (
+                o.structure.nx
+                for o in self._bases(Structure("lti", 10**6, integrating=integrating))
+            )
+            wishes = [(small, 1, 2, ()), (small + 1, 2, 2, (6,))] + [(best, 2, 1, (6,))] * (
+                best > small + 1
+            )
+            structures += [
+                nearest(integrating, nx=nx, n_p=n_p, eta=eta, dependency="rational", hidden=hidden)
+                for nx, n_p, eta, hidden in wishes
+            ]
+        return list(dict.fromkeys(structures))
+
+    def find_nonlinear(self) -> None:
+        """Fresh starts first; then grow, shrink, restart and continue the best so far."""
+        count = self._starts or (8 if self._short else 4)
+        batches = [self._fresh(structure, count) for structure in self.first_structures()]
+        idle, record = 0, np.inf
+        for _ in range(_MOST_ROUNDS):
+            # Different structures come first, so that they compile side by side.
+            self._run([s for group in itertools.zip_longest(*batches) for s in group if s])
+            if self._task.stop.reason() or self._once or not (found := self.outcomes(False)):
+                return
+            leader = self.best(found)
+            improved = leader.val < record * (1 - max(self._price(found), 0.03))
+            idle, record = (0, leader.val) if improved else (idle + 1, record)
+            # White residuals leave nothing to explain, and only a smaller model can still win.
+            done = leader.independent > _WHITE or leader.val < 1e-14
+            hopeless = self.best(self.outcomes()).structure.family == "lti"
+            if idle >= (1 if done or hopeless else _IDLE_ROUNDS):
+                return
+            now = leader.structure
+            batches = [self._fresh(now, 0 if done else count)]
+            smaller = [s for s in self.space.smaller(now) if not self._cold[s]]
+            batches += [self._fresh(s, (count + 1) // 2) for s in smaller[: None if done else 1]]
+            if not done:
+                grown = range((count + 3) // 4)
+                batches += [[self._start(s, leader) for _ in grown] for s in self.space.larger(now)]
+            if leader.status[-1].reason == "max_steps" and not done:
+                batches.insert(0, [self._start(now, leader)])
