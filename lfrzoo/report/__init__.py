@@ -1,0 +1,1 @@
+"""Plots and the HTML report. The numbers come from `training` and `control`."""

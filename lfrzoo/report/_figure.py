@@ -1,0 +1,81 @@
+"""What all figures share: Plotly on demand, the look, and names that stay text."""
+
+import html
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+from .._errors import require
+from .._text import printable
+from ..training._result import FitResult
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+else:
+    Figure = Any
+
+INK, GREY, BLUE, ORANGE, RED = "#1f2933", "#8793a1", "#1667b8", "#e08a1e", "#c23b32"
+SHADE = "rgba(22, 103, 184, 0.13)"
+PALETTE = (BLUE, ORANGE, "#1b9474", "#a857a8", RED, "#4fb0dd", "#7a6a2f", GREY)
+
+_LETTER_WIDTH = 7
+_AXIS = {
+    "gridcolor": "#edf0f3",
+    "zerolinecolor": "#d3d9e0",
+    "linecolor": "#b9c2cc",
+    "showline": True,
+    "automargin": True,
+    "exponentformat": "e",
+    "title": {"standoff": 8, "font": {"size": 13}},
+}
+_TEMPLATE = {
+    "layout": {
+        "font": {"family": "system-ui, Helvetica, Arial, sans-serif", "size": 12, "color": INK},
+        "paper_bgcolor": "white",
+        "plot_bgcolor": "white",
+        "xaxis": _AXIS,
+        "yaxis": _AXIS,
+        "legend": {"orientation": "h", "x": 0, "y": 1.0, "yanchor": "bottom"},
+        "margin": {"l": 70, "r": 20, "t": 40, "b": 50},
+        "hoverlabel": {"namelength": -1},
+    }
+}
+
+
+def check_available() -> None:
+    """Raise `MissingExtraError` if Plotly is missing, before any long work depends on it."""
+    require("plotly", "report", "a report or a plot")
+
+
+def grid(heights: list[int], columns: int = 1, *, gap: int = 22, **options: Any) -> Figure:
+    """An empty figure with rows of these heights and gaps, in pixels."""
+    check_available()
+    from plotly.subplots import make_subplots
+
+    inner = sum(heights) + gap * (len(heights) - 1)
+    figure = make_subplots(
+        len(heights),
+        columns,
+        row_heights=heights,
+        vertical_spacing=gap / inner,
+        horizontal_spacing=0.21 / columns,
+        **options,
+    )
+    # Assigned, since an update would merge it with Plotly's own template.
+    figure.layout.template = _TEMPLATE
+    return figure.update_layout(height=inner + 90)
+
+
+def plain(text: str) -> str:
+    """A user's text, safe from Plotly's tags, its `%{...}` templates and its `$...$` maths."""
+    escaped = html.escape(printable(text), quote=False)
+    return escaped.replace("$", "&#36;").replace("%{", "&#37;{")
+
+
+def label(name: str, unit: str, pixels: int) -> str:
+    """The title of an axis of that length, in lines that do not run into the next axis."""
+    lines = textwrap.wrap(f"{name} [{unit}]" if unit else name, pixels // _LETTER_WIDTH)
+    return "<br>".join(map(plain, lines))
+
+
+def model_of(subject: Any) -> Any:
+    return subject.model if isinstance(subject, FitResult) else subject

@@ -1,0 +1,76 @@
+"""The plot of the error's correlations."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import LfrzooError
+from ..data._dataset import Records
+from ..training import _diagnostics_residuals as diagnostics
+from ..training._diagnostics import Trial, run_trial
+from ._figure import BLUE, SHADE, Figure, grid, model_of, plain
+
+_MOST_COLUMNS = 3
+
+
+def residuals(model: Any, data: Records, *, window: int = 50) -> Figure:
+    """The correlation of each output's error with itself and with each input, with 99% bands.
+
+    Args:
+        model: A model of any family, or a `FitResult`.
+        data: A `Dataset`, or a list of them.
+        window: The first samples that give the initial state, as in `predict`.
+    """
+    trial = run_trial(model_of(model), data, window)
+    found = diagnostics.residuals(trial)
+    if reason := why_none(trial, found):
+        raise LfrzooError(f"there is no correlation to plot: {reason}; use another record")
+    return draw_residuals(trial, found)
+
+
+def why_none(trial: Trial, found: list[diagnostics.Residuals]) -> str | None:
+    if any(np.isfinite(c.values).any() for auto, cross in found for c in (auto, *cross)):
+        return None
+    if None not in trial.diverged:
+        return "the simulation diverges"
+    return "the error is zero to within rounding, or has too few samples"
+
+
+def draw_residuals(trial: Trial, found: list[diagnostics.Residuals]) -> Figure:
+    first = trial.records[0]
+    sources = ["itself", *first.u_names, *first.d_names]
+    panels = [
+        (f"error of {name} with {source}", correlation)
+        for name, (auto, cross) in zip(first.y_names, found, strict=True)
+        for source, correlation in zip(sources, [auto, *cross], strict=True)
+    ]
+    columns = 2 if len(sources) in (2, 4) else _MOST_COLUMNS
+    rows = -(-len(panels) // columns)
+    titles = [plain(title) for title, _ in panels]
+    figure = grid([190] * rows, columns, gap=64, subplot_titles=titles)
+    for i, (_, correlation) in enumerate(panels):
+        place: dict[str, Any] = {"row": i // columns + 1, "col": i % columns + 1}
+        defined = np.isfinite(correlation.values)
+        lags, band = correlation.lags[defined], correlation.band()[defined]
+        figure.add_scatter(
+            x=np.r_[lags, lags[::-1]],
+            y=np.r_[band, -band[::-1]].astype(np.float32),
+            name="99% band",
+            mode="none",
+            fill="toself",
+            fillcolor=SHADE,
+            hoverinfo="skip",
+            **place,
+        )
+        figure.add_scatter(
+            x=lags,
+            y=correlation.values[defined].astype(np.float32),
+            name="correlation",
+            mode="lines+markers",
+            line={"color": BLUE, "width": 1},
+            marker_size=4,
+            **place,
+        )
+    figure.update_xaxes(title_text="lag [samples]", row=rows)
+    figure.update_yaxes(title_text="correlation", col=1)
+    return figure.update_annotations(font_size=13).update_layout(showlegend=False)

@@ -1,0 +1,171 @@
+"""Signals over time: outputs with their errors, scheduling variables, and rival models' errors."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._errors import LfrzooError
+from ..data._dataset import Records
+from ..training._compare import Comparison
+from ..training._diagnostics import Trial, joined, known_scaling, run_trial
+from ._figure import BLUE, GREY, INK, ORANGE, PALETTE, RED, Figure, grid, label, model_of, plain
+from ._thin import thin
+
+# A point takes about 23 bytes and plotly.js 5 MB, so a page with all three figures stays under
+# 10 MB however many channels share these.
+_SIMULATION_POINTS, _OTHER_POINTS = 70_000, 20_000
+_POINTS_PER_LINE = 12_000
+_MOST_BOUNDARIES = 30
+
+
+def simulation(model: Any, data: Records, *, window: int = 50) -> Figure:
+    """Measured and simulated outputs, each with its error, above the inputs.
+
+    Args:
+        model: A model of any family, or a `FitResult`.
+        data: A `Dataset`, or a list of them, which are drawn end to end.
+        window: The first samples that give the initial state, as in `predict`.
+    """
+    return draw_simulation(run_trial(model_of(model), data, window))
+
+
+def scheduling(model: Any, data: Records, *, window: int = 50) -> Figure:
+    """Each scheduling variable in the free simulation of `data`. Arguments as in `simulation`."""
+    trial = run_trial(model_of(model), data, window)
+    if not trial.p.shape[1]:
+        raise LfrzooError(
+            f"a {type(trial.model).__name__} has no scheduling variable to plot; give an LPV model"
+        )
+    return draw_scheduling(trial)
+
+
+def comparison(comparison: Comparison, data: Records, *, window: int = 50) -> Figure:
+    """The error of each model of a `Comparison` on `data`. Other arguments as in `simulation`."""
+    if not isinstance(comparison, Comparison):
+        raise LfrzooError(
+            f"comparison is a {type(comparison).__name__}; give the result of compare"
+        )
+    results = comparison.results.items()
+    return draw_errors({name: run_trial(result.model, data, window) for name, result in results})
+
+
+def draw_simulation(trial: Trial, linear: Trial | None = None) -> Figure:
+    outputs, inputs = channels(trial, "y"), channels(trial, "u") + channels(trial, "d")
+    heights = [230, 110] * len(outputs) + [100] * len(inputs)
+    plot = _Timeline(trial, heights, _SIMULATION_POINTS // (4 * len(outputs) + len(inputs)))
+    for i, (name, unit) in enumerate(outputs):
+        top = 2 * i + 1
+        plot.line(top, trial.y[:, i], "measured", INK)
+        plot.line(top, trial.y_hat[:, i], "simulated", ORANGE)
+        if linear:
+            plot.line(top + 1, linear.error[:, i], "error of the linear model", "#c3cad3")
+        plot.line(top + 1, trial.error[:, i], "error", BLUE)
+        plot.title(top, name, unit)
+        plot.title(top + 1, "error", unit)
+        if not (trial.bounded and (linear is None or linear.bounded)):
+            plot.keep_in_view(trial.y[:, i], output_row=top, error_row=top + 1)
+    signals = np.hstack([joined(trial.records, group) for group in "ud"]).T
+    for row, (channel, signal) in enumerate(zip(inputs, signals, strict=True), 2 * len(outputs)):
+        plot.line(row + 1, signal, "input", GREY, listed=False)
+        plot.title(row + 1, *channel)
+    places = zip(trial.starts, trial.diverged, strict=True)
+    for row in [start + sample for start, sample in places if sample is not None][:3]:
+        plot.mark(row, RED, "diverges")
+    return plot.figure
+
+
+def draw_scheduling(trial: Trial) -> Figure:
+    n_p = trial.p.shape[1]
+    plot = _Timeline(trial, [200 if n_p == 1 else 130] * n_p, _OTHER_POINTS // n_p)
+    for i, p in enumerate(trial.p.T, 1):
+        plot.line(i, p, f"p{i}", BLUE, listed=False)
+        reach = 1.08 * np.nanmax(np.abs(p), initial=1)
+        plot.figure.update_yaxes(title_text=f"p{i}", range=[-reach, reach], row=i)
+    # Plotly draws each of these in every row.
+    for edge in (-1, 1):
+        plot.figure.add_hline(edge, line={"color": ORANGE, "width": 1, "dash": "dash"})
+    return plot.figure
+
+
+def draw_errors(trials: dict[str, Trial]) -> Figure:
+    first = next(iter(trials.values()))
+    outputs = channels(first, "y")
+    plot = _Timeline(first, [260] * len(outputs), _OTHER_POINTS // (len(outputs) * len(trials)))
+    # The smallest error is drawn last, so that the others do not hide it.
+    ranked = sorted(trials, key=lambda name: trials[name].fit(), reverse=True)
+    for i, (name, unit) in enumerate(outputs):
+        for rank, key in reversed(list(enumerate(ranked))):
+            plot.line(i + 1, trials[key].error[:, i], key, PALETTE[rank % len(PALETTE)])
+        plot.title(i + 1, f"error of {name}", unit)
+        if not all(trial.bounded for trial in trials.values()):
+            plot.keep_in_view(first.y[:, i], error_row=i + 1)
+    return plot.figure.update_layout(legend_traceorder="reversed")
+
+
+def channels(trial: Trial, group: str) -> list[tuple[str, str]]:
+    """Names and units. A unit that the record lacks is taken from the model."""
+    record, remembered = trial.records[0], getattr(known_scaling(trial.model), group, ())
+    units = {channel.name: channel.unit for channel in remembered} | record.units
+    return [(name, units.get(name, "")) for name in getattr(record, group + "_names")]
+
+
+class _Timeline:
+    """Rows of thinned lines over one time axis, on which the records follow each other."""
+
+    def __init__(self, trial: Trial, heights: list[int], points: int):
+        self.figure, self._heights = grid(heights, shared_xaxes=True), heights
+        self._starts, self._points = trial.starts, min(max(points, 20), _POINTS_PER_LINE)
+        self._listed: set[str] = set()
+        ts = trial.records[0].ts or getattr(known_scaling(trial.model), "ts", None)
+        self._step = ts or 1.0
+        title = ("time [s]" if ts else "sample") + ", records end to end" * (len(self._starts) > 1)
+        self.figure.update_xaxes(range=[0, self._step * max(len(trial.y) - 1, 1)])
+        self.figure.update_xaxes(title_text=title, row=len(heights))
+        if len(self._starts) <= _MOST_BOUNDARIES:
+            for start in self._starts[1:]:
+                self.mark(start, GREY)
+
+    def line(
+        self, row: int, y: Float[np.ndarray, " time"], name: str, colour: str, listed: bool = True
+    ) -> None:
+        rows, values = thin(y, self._starts, self._points)
+        # A sample between two breaks has no line to show it.
+        apart = np.pad(np.isnan(values), 1, constant_values=True)
+        lonely = np.any(apart[:-2] & ~apart[1:-1] & apart[2:])
+        self.figure.add_scatter(
+            x=rows * self._step,
+            y=values,
+            name=plain(name),
+            mode="lines+markers" if lonely else "lines",
+            line={"color": colour, "width": 1.2},
+            marker_size=3,
+            legendgroup=plain(name),
+            showlegend=listed and name not in self._listed,
+            row=row,
+            col=1,
+        )
+        self._listed.add(name)
+
+    def title(self, row: int, name: str, unit: str) -> None:
+        self.figure.update_yaxes(title_text=label(name, unit, self._heights[row - 1]), row=row)
+
+    def mark(self, sample: int, colour: str, text: str = "") -> None:
+        x, line = float(sample * self._step), {"color": colour, "width": 1, "dash": "dot"}
+        self.figure.add_shape(type="line", x0=x, x1=x, y0=0, y1=1, yref="paper", line=line)
+        if text:
+            place: dict[str, Any] = {"x": x, "y": 1, "yref": "paper", "xanchor": "left"}
+            self.figure.add_annotation(
+                text=text, showarrow=False, font_color=colour, bgcolor="white", **place
+            )
+
+    def keep_in_view(
+        self, y: Float[np.ndarray, " time"], *, error_row: int, output_row: int | None = None
+    ) -> None:
+        """Scale the axes to the measured output, which a diverging line would flatten."""
+        if np.isnan(y).all() or not (span := np.nanmax(y) - np.nanmin(y)):
+            return
+        self.figure.update_yaxes(range=[-span, span], row=error_row)
+        if output_row:
+            around = [np.nanmin(y) - span / 2, np.nanmax(y) + span / 2]
+            self.figure.update_yaxes(range=around, row=output_row)
