@@ -2,6 +2,7 @@
 
 import importlib.metadata
 
+from . import plots as plots
 from . import systems as systems
 from ._errors import LfrzooError as LfrzooError
 from ._errors import LfrzooWarning as LfrzooWarning
@@ -32,17 +33,20 @@ from .models._scheduler import AbstractScheduler as AbstractScheduler
 from .models._scheduler import LinearTanhScheduler as LinearTanhScheduler
 from .models._scheduler import ResNetScheduler as ResNetScheduler
 from .models._subnet import LPVSubnet as LPVSubnet
+from .report._page import report as report
+from .training._compare import Comparison as Comparison
+from .training._compare import compare as compare
 from .training._fit import fit as fit
 from .training._gradient_stages import LBFGS as LBFGS
 from .training._gradient_stages import Adam as Adam
 from .training._gradient_stages import OptaxStage as OptaxStage
 from .training._gradient_stages import OptimistixStage as OptimistixStage
+from .training._identify import identify as identify
 from .training._levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
 from .training._levenberg_marquardt import ObserverContinuation as ObserverContinuation
-from .training._identify import identify as identify
-from .training._sections import Sections as Sections
 from .training._predict import estimate_x0 as estimate_x0
 from .training._predict import predict as predict
 from .training._result import FitResult as FitResult
+from .training._sections import Sections as Sections
 
 __version__ = importlib.metadata.version("lfrzoo")

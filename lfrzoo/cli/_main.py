@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -18,6 +19,8 @@ from . import _commands
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Returns 0, or 2 for a user's mistake, or 130 after Ctrl-C."""
     argv = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name such as °C in an ASCII locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = _parser().parse_args(argv)
     args.argv = argv
     with warnings.catch_warnings():

@@ -15,14 +15,17 @@ from ._simulator import Matrix, Track
 from ._start import MOST_FOR_NEWTON, Outcome, Task, conclude
 from ._train import one_blas_thread, train
 
+# A refit expects each value, which is of order 1, to move by about 0.1.
+_PRIOR_PRECISION = 100.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Finish:
     """Go on with `parent`, which the search trained on the tracks `seen`.
 
     If the validation data were `held_out` of the training data they are now trained on too, and
-    can no longer tell when to stop. A model that did much worse on them than on the rest is then
-    trained only until it fits them as well as the rest (Goodfellow et al. 2016, section 7.8).
+    can no longer tell when to stop. The model is then held near its values, and takes few steps
+    unless the data far outnumber its parameters. A refit that makes it fragile or drift is dropped.
     """
 
     parent: Outcome
@@ -33,18 +36,28 @@ class Finish:
     def __call__(self, task: Task) -> Outcome:
         began, parent = time.perf_counter(), self.parent
         with one_blas_thread(), jax.numpy_dtype_promotion("standard"):
-            problem = task.problem(parent.model)
+            problem = task.problem(parent.model, validated=not self.held_out)
             start = Iterate(problem.simulator.theta, initial_states(problem, parent.x0, self.seen))
-            overfit = parent.val > 1.5 * parent.best.cost
-            stages = [LevenbergMarquardt(15 if self.held_out and overfit else 300, 1e-3, 1.0)]
+            steps, shrinkage = 300, 1.0
+            if self.held_out:
+                plenty = parent.independent * problem.samples > 10 * len(start.theta)
+                steps, shrinkage = 100 if plenty else 15, _PRIOR_PRECISION / parent.independent
+            stages = [LevenbergMarquardt(steps, 1e-3, shrinkage)]
             if task.stages is not None or len(start.theta) > MOST_FOR_NEWTON:
                 stages = list(task.stages or ())[-1:] * self.held_out
+            for plan in (stages, []):
+                run = train(problem, start, plan, task.stop, patience=30)
+                outcome = conclude(
+                    task, problem, run, parent.structure, parent.start, began, parent
+                )
+                if (
+                    outcome.fragile <= parent.fragile
+                    and outcome.drift <= parent.drift + parent.val / 4
+                ):
+                    break
             if self.held_out:
-                enough = parent.best.cost if overfit else 0.0
-                run = train(problem, start, stages, task.stop, good_enough=enough)
-            else:
-                run = train(problem, start, stages, task.stop, patience=30)
-            return conclude(problem, run, parent.structure, parent.start, began, parent)
+                outcome = outcome._replace(best=outcome.best._replace(val=parent.best.val))
+            return outcome._replace(status=parent.status + outcome.status)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +83,7 @@ class AddEncoder:
                 3000, rate, max(min(60, (longest - model.lag) // 2), 1), seed=self.seed
             )
             run = train(problem, Iterate(problem.simulator.theta, parent.x0), [stage], task.stop)
-            return conclude(problem, run, parent.structure, parent.start, began, parent)
+            return conclude(task, problem, run, parent.structure, parent.start, began, parent)
 
 
 def initial_states(problem: Problem, known: Matrix, seen: list[Track]) -> Matrix:

@@ -22,7 +22,7 @@ from ._grow import Wiring, with_integrators_inside
 from ._integrator import slopes
 from ._pool import Pool
 from ._prepare import Frame, with_scaling
-from ._result import Candidate, FitResult, StageStatus
+from ._result import SEARCH, Candidate, FitResult, StageStatus
 from ._search import Search
 from ._split import hold_out, thinned
 from ._stage import AbstractStage
@@ -167,7 +167,7 @@ def identify(
         model,
         x0[0] if isinstance(train, Dataset) else x0,
         final.history,
-        (*final.status, StageStatus("The search", ended, len(search.tried))),
+        (*final.status, StageStatus(SEARCH, ended, len(search.tried))),
         time.time() - began,
         tuple(_candidate(start, outcome, winner, task) for start, outcome in search.tried),
         with_scaling(linear.model, scaling),

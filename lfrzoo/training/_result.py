@@ -10,6 +10,8 @@ from jaxtyping import Float
 from .._text import html_table, text_table
 from ._stage import Reason
 
+SEARCH = "The search"
+
 _SENTENCES: dict[str, str] = {
     "max_steps": "took all its steps",
     "converged": "converged",
@@ -51,7 +53,8 @@ class StageStatus(NamedTuple):
     steps: int
 
     def __str__(self) -> str:
-        return f"{self.stage} {_SENTENCES[self.reason]} ({self.steps} steps)"
+        unit = "starts" if self.stage == SEARCH else "steps"
+        return f"{self.stage} {_SENTENCES[self.reason]} ({unit}: {self.steps})"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,7 +23,6 @@ from ._train import one_blas_thread
 
 _MOST_ROUNDS = 12
 _IDLE_ROUNDS = 3
-_SHORT_RECORD = 4000
 _WHITE = 0.97
 
 
@@ -32,7 +31,6 @@ class Search:
 
     def __init__(self, space: Space, task: Task, pool: Pool, seed: int, starts: int | None):
         self.space, self._task, self._pool, self._seed = space, task, pool, seed
-        self._short = task.samples < _SHORT_RECORD
         self._once, self._starts = starts is not None and not space.free, starts
         self._cold: Counter[Structure] = Counter()
         self._serial = itertools.count()
@@ -52,14 +50,19 @@ class Search:
     def best(self, outcomes: list[Outcome]) -> Outcome:
         """The least validation error, where a smaller model wins a tie.
 
-        A tie is judged by how well the validation data can tell errors apart: twice the
-        parameters must lower the mean square error by about its own statistical uncertainty.
+        Ties are judged by the statistical uncertainty of the log of that error. An e-fold number
+        of parameters costs one uncertainty. Being the luckiest of many nonlinear candidates costs
+        two, and being fragile three.
         """
         price = self._price(outcomes)
-        return min(
-            outcomes,
-            key=lambda o: np.log(o.val + 1e-20) + price * np.log(count_parameters(o.model)),
-        )
+
+        def rank(o: Outcome) -> float:
+            # On few data, a validation error below the training error is luck.
+            error = max(o.val, o.best.cost) + o.drift if self._task.short else o.val
+            doubts = np.log(count_parameters(o.model)) + 2 * (o.structure.family != "lti")
+            return np.log(error + 1e-20) + price * (doubts + 3 * o.fragile)
+
+        return min(outcomes, key=rank)
 
     def _price(self, outcomes: list[Outcome]) -> float:
         leader = min(outcomes, key=lambda o: o.val)
@@ -108,7 +111,7 @@ class Search:
                         Structure("lti", order + extra, integrating=integrating),
                         [LinearStateSpace(*s.model(order), scaling) for s in subspaces],
                         size,
-                        thorough=self._short or self.space.family == "lti",
+                        thorough=self._task.short or self.space.family == "lti",
                         required=not self.outcomes(),
                     )
                     for order in orders
@@ -123,15 +126,23 @@ class Search:
         fitting = self.outcomes(True, structure.integrating)
         fitting = [o for o in fitting if o.structure.nx <= structure.nx]
         best = self.best(fitting) if fitting else None
-        near = (o for o in fitting if best and o.val <= 1.25 * best.val)
-        return [min(near, key=lambda o: o.structure.nx), best] if best else []
+        if best is None:
+            return []
+        # One state cannot oscillate, and a strong nonlinearity can hide that it should.
+        near = [o for o in fitting if o.val <= 1.25 * best.val]
+        near = [o for o in near if o.structure.nx > 1] or near
+        small = min(near, key=lambda o: o.structure.nx)
+        return [small, max(small, best, key=lambda o: o.structure.nx)]
 
     def _fresh(self, structure: Structure, count: int) -> list[Start]:
         starts, bases = [], self._bases(structure)
         for _ in range(count if bases else 0):
             i = self._cold[structure]
             self._cold[structure] += 1
-            base, shrinkage = bases[i % 4 in (1, 2)], (1.0, 1.0, 30.0)[i % 3]
+            base, shrinkage = (
+                bases[i % 4 in (1, 2)],
+                (1.0, 30.0, 1000.0 if self._task.short else 1.0)[i % 3],
+            )
             observer = i % 2 == 1 and not structure.integrating
             starts.append(self._start(structure, base, observer=observer, shrinkage=shrinkage))
         return starts
@@ -162,7 +173,7 @@ class Search:
 
     def find_nonlinear(self) -> None:
         """Fresh starts first; then grow, shrink, restart and continue the best so far."""
-        count = self._starts or (8 if self._short else 4)
+        count = self._starts or (8 if self._task.short else 4)
         batches = [self._fresh(structure, count) for structure in self.first_structures()]
         idle, record = 0, np.inf
         for _ in range(_MOST_ROUNDS):
@@ -176,14 +187,19 @@ class Search:
             # White residuals leave nothing to explain, and only a smaller model can still win.
             done = leader.independent > _WHITE or leader.val < 1e-14
             hopeless = self.best(self.outcomes()).structure.family == "lti"
-            if idle >= (1 if done or hopeless else _IDLE_ROUNDS):
+            if idle >= (1 if done or hopeless else 2 if self._task.short else _IDLE_ROUNDS):
                 return
             now = leader.structure
             batches = [self._fresh(now, 0 if done else count)]
             smaller = [s for s in self.space.smaller(now) if not self._cold[s]]
             batches += [self._fresh(s, (count + 1) // 2) for s in smaller[: None if done else 1]]
             if not done:
-                grown = range((count + 3) // 4)
-                batches += [[self._start(s, leader) for _ in grown] for s in self.space.larger(now)]
+                # Where growing the leader has failed once, larger structures start afresh.
+                for larger in self.space.larger(now):
+                    batches.append(
+                        [self._start(larger, leader)]
+                        if idle == 0
+                        else self._fresh(larger, (count + 3) // 4)
+                    )
             if leader.status[-1].reason == "max_steps" and not done:
                 batches.insert(0, [self._start(now, leader)])

@@ -25,6 +25,7 @@ from ._train import Run, Stop, one_blas_thread, train
 
 MOST_FOR_NEWTON = 2500
 _PATIENCE = 30
+_SHORT = 4000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,13 +44,29 @@ class Task:
     def samples(self) -> int:
         return sum(track.length for track in self.train)
 
-    def problem(self, model: Any) -> Problem:
-        flags = [True] * len(jax.tree.leaves(model))
-        return Problem(model, flags, model.nx, self.train, self.val, l2=self.l2, window=self.window)
+    @property
+    def short(self) -> bool:
+        """Whether the data are so few that luck plays a part in every validation score."""
+        return self.samples < _SHORT
+
+    def problem(self, model: Any, *, validated: bool = True) -> Problem:
+        flags, val = [True] * len(jax.tree.leaves(model)), self.val if validated else []
+        linear = isinstance(getattr(model, "inner", model), LinearStateSpace)
+        kind = _StableProblem if linear else Problem
+        return kind(model, flags, model.nx, self.train, val, l2=self.l2, window=self.window)
+
+
+class _StableProblem(Problem):
+    """A slightly unstable pole can fit a short record's drift, and then ruins every longer one."""
+
+    def error(self, iterate: Iterate, gain: Matrix | None = None) -> float:
+        A = self.simulator.layout.split(iterate.theta)[0]
+        stable = np.isfinite(A).all() and np.abs(np.linalg.eigvals(A)).max() <= 1 + 1e-9
+        return super().error(iterate, gain) if stable else np.inf
 
 
 class Outcome(NamedTuple):
-    """A trained candidate. `independent` is the fraction of its residuals that count as such."""
+    """A trained candidate. See `_independent`, `_is_fragile` and `_drift` for those fields."""
 
     structure: Structure
     start: str
@@ -58,6 +75,8 @@ class Outcome(NamedTuple):
     state_rms: Vector
     best: Checkpoint
     independent: float
+    fragile: bool
+    drift: float
     history: tuple[Checkpoint, ...]
     status: tuple[StageStatus, ...]
     seconds: float
@@ -100,7 +119,7 @@ class Start:
             run = train(
                 problem, start, stages, task.stop, patience=np.inf if task.stages else patience
             )
-            return conclude(problem, run, self.structure, self.label, began, self.parent)
+            return conclude(task, problem, run, self.structure, self.label, began, self.parent)
 
     def initial(self, task: Task) -> tuple[Any, Matrix]:
         """A model that simulates as the parent does, and its initial states."""
@@ -166,7 +185,7 @@ class LinearStart:
                 plans = [[last]] + [[ObserverContinuation(10, shrinkage=1.0), last]] * self.thorough
             runs = [
                 train(*start, plan, task.stop, patience=12)
-                for start in starts[: 3 if self.thorough else 1]
+                for start in starts[: 2 if self.thorough else 1]
                 for plan in plans
             ]
             run = min(runs, key=lambda run: (run.best.cost == np.inf, run.best.val))
@@ -181,7 +200,7 @@ class LinearStart:
     def _whitened(self, task: Task, problem: Problem, run: Run, began: float) -> Outcome:
         """Drop the padding, and give the states unit covariance, as random new parts expect."""
         outcome, order = (
-            conclude(problem, run, self.structure, self.label, began),
+            conclude(task, problem, run, self.structure, self.label, began),
             self.estimates[0].nx,
         )
         x = _states(problem, run.iterate)[:, :order]
@@ -194,6 +213,7 @@ class LinearStart:
 
 
 def conclude(
+    task: Task,
     problem: Problem,
     run: Run,
     structure: Structure,
@@ -215,7 +235,9 @@ def conclude(
         run.iterate.x0,
         _state_rms(problem, run.iterate),
         best,
-        _independent(problem.residuals(run.iterate.theta)),
+        _independent(problem.residuals(run.iterate.theta)) if problem.val else 1.0,
+        _is_fragile(task, problem, run.iterate),
+        _drift(problem, run.iterate) if task.short and structure.may_drift else 0.0,
         (*past, *history[bool(past) :]),
         run.status,
         time.perf_counter() - began,
@@ -238,6 +260,33 @@ def _states(problem: Problem, iterate: Iterate) -> Matrix:
 def _state_rms(problem: Problem, iterate: Iterate) -> Vector:
     rms = np.sqrt(np.mean(_states(problem, iterate) ** 2, axis=0))
     return np.where(rms > 1e-9, rms, 1.0)
+
+
+def _is_fragile(task: Task, problem: Problem, iterate: Iterate) -> bool:
+    """Whether it diverges on the inputs played backwards: new data of the same range and spectrum."""
+    simulator, point = problem.simulator, problem.simulator.point(iterate.theta)
+    for track in (*task.train[:4], *task.val[:4]):
+        u, d, y = (signal[:20_000][::-1] for signal in (track.u, track.d, track.y))
+        y_hat = simulator.run(point, iterate.x0[0], Track(u, d, y, np.ones(y.shape[1])))[1]
+        if not np.all(np.abs(y_hat) < 100):
+            return True
+    return False
+
+
+def _drift(problem: Problem, iterate: Iterate) -> float:
+    """The mean square change of the output when the training input is repeated once more.
+
+    On a short record a state can serve as a clock that fits the drift of the data, which goes
+    wrong on any longer record. A model with fading memory repeats itself instead.
+    """
+    track, simulator = problem.train[0], problem.simulator
+    u, d, y = (np.tile(signal, (3, 1)) for signal in (track.u, track.d, track.y))
+    repeated = Track(u, d, y, np.ones(y.shape[1]))
+    y_hat = simulator.run(simulator.point(iterate.theta), iterate.x0[0], repeated)[1]
+    _, second, third = np.split(np.clip(np.nan_to_num(y_hat, nan=1e6), -1e6, 1e6), 3)
+    return (
+        float(np.sum((third - second) ** 2) / track.length) if np.all(np.abs(third) < 1e6) else 1e12
+    )
 
 
 def _independent(residuals: list[Matrix]) -> float:

@@ -13,7 +13,7 @@ from ..models._plant import check_eta
 FAMILIES = ("lfr", "lti", "lpv-ss", "subnet", "nl-lfr")
 
 # The sizes that each family has. For "nl-lfr", n_p counts the channels of z and w.
-_SIZES = {
+SIZES = {
     "lfr": ("nx", "n_p", "eta", "dependency", "hidden"),
     "lti": ("nx",),
     "lpv-ss": ("nx", "n_p", "hidden"),
@@ -40,8 +40,13 @@ class Structure:
     def blocks(self) -> tuple[int, ...]:
         return self.eta if isinstance(self.eta, tuple) else (self.eta,) * self.n_p
 
+    @property
+    def may_drift(self) -> bool:
+        """Linear models are held stable, and integrators are meant to remember."""
+        return self.family != "lti" and not self.integrating
+
     def sizes(self) -> dict[str, Any]:
-        names = _SIZES[self.family] + ("integrating",) * self.integrating
+        names = SIZES[self.family] + ("integrating",) * self.integrating
         return {name: getattr(self, name) for name in names}
 
 
@@ -52,7 +57,7 @@ class Space:
         self.family, self._ny = check_choice("family", family, FAMILIES), ny
         self.fixed = {name: value for name, value in sizes.items() if value is not None}
         for name, value in self.fixed.items():
-            if name not in _SIZES[family]:
+            if name not in SIZES[family]:
                 raise LfrzooError(f"the family {family!r} has no {name}; leave {name} out")
             if name == "dependency":
                 check_choice(name, value, ("affine", "rational"))
@@ -70,7 +75,7 @@ class Space:
             )
         if family == "nl-lfr" and self.fixed.get("hidden") == ():
             raise LfrzooError("hidden is empty, which makes an NL-LFR linear; give a layer's width")
-        self.free = [name for name in _SIZES[family] if name not in self.fixed]
+        self.free = [name for name in SIZES[family] if name not in self.fixed]
 
     def nearest(self, integrating: bool, **wish: Any) -> Structure:
         """The structure with the wished sizes, as far as the family and the user allow."""

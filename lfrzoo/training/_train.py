@@ -44,12 +44,10 @@ def train(
     stop: Stop,
     on_checkpoint: Callable[[Checkpoint, int], None] = lambda *_: None,
     patience: float = np.inf,
-    good_enough: float = -np.inf,
 ) -> Run:
     """Each stage goes on from the last iterate of the one before, unless that one diverged.
 
-    The last stage also ends after `patience` steps that do not improve on validation. With
-    `good_enough`, it ends at that validation error, and the result is the iterate of least cost.
+    The last stage also ends after `patience` steps that do not improve on validation.
     """
     began, history, status = time.perf_counter(), [], []
 
@@ -61,7 +59,7 @@ def train(
     def rank(entry: tuple[Iterate, Checkpoint]) -> tuple[bool, float, float]:
         return (
             not np.isfinite(entry[1].cost),
-            (good_enough < 0 and entry[1].val) or 0.0,
+            entry[1].val or 0.0,
             entry[1].cost,
         )
 
@@ -76,7 +74,7 @@ def train(
                 best, last = min(best, entry, key=rank), entry if np.isfinite(cost) else last
                 on_checkpoint(entry[1], sum(done.steps for done in stages[:i]) + taken)
                 idle = entry[1].step - max(best[1].step, before)
-                if stage is stages[-1] and (idle > patience or (entry[1].val or 0) <= good_enough):
+                if stage is stages[-1] and idle > patience:
                     reason = "validation"
                 reason = stop.reason() or reason
         except StopIteration as end:

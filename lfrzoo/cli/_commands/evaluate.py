@@ -1,0 +1,40 @@
+"""Score a model on records.
+
+    lfrzoo evaluate rig.json test.csv --report report.html
+
+The first samples of each record give its initial state, and the free simulation of the rest is
+scored.
+"""
+
+import argparse
+import json
+
+from ...report._page import report
+from ...training._compare import json_number
+from .._outputs import check_outputs, load_model, score, score_table
+from .._records import add_record_arguments, read_records
+from .._search import add_window_argument, command_line
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file")
+    parser.add_argument("files", nargs="+", metavar="FILE", help="the records")
+    parser.add_argument("--json", action="store_true", help="print the scores as JSON")
+    parser.add_argument("--report", metavar="FILE", help="also write an HTML report")
+    add_window_argument(parser.add_argument)
+    add_record_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    check_outputs([args.model, *args.files], report=args.report)
+    model = load_model(args.model)
+    records = read_records(args.files, args, model, rows=args.rows)
+    scores = score(model, records, args.window)
+    if args.json:
+        for entry in (scores, *scores["outputs"]):
+            entry.update({key: json_number(value) for key, value in entry.items()})
+        print(json.dumps(scores, indent=2))
+    else:
+        print(score_table({", ".join(args.files): scores}))
+    if args.report:
+        report(model, records, args.report, command=command_line(args), window=args.window)

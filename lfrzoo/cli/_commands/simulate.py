@@ -1,0 +1,41 @@
+"""Simulate a model on a record's inputs, and write its outputs as CSV.
+
+    lfrzoo simulate rig.json new.csv --out predicted.csv
+
+The model knows its channels. If the record has outputs too, the first few give the initial state;
+otherwise it is zero.
+"""
+
+import argparse
+
+import numpy as np
+
+from ..._files import csv_text, write_files
+from ..._text import printable
+from ...training._predict import predict
+from .._outputs import check_outputs, load_model
+from .._records import add_record_arguments, read_records
+from .._search import add_window_argument
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file")
+    parser.add_argument("file", metavar="FILE", help="the record")
+    parser.add_argument("--out", metavar="FILE", help="the CSV file (default: standard output)")
+    add_window_argument(parser.add_argument)
+    add_record_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    check_outputs([args.model, args.file], args.out)
+    model = load_model(args.model)
+    records = read_records([args.file], args, model, rows=args.rows, outputs_required=False)
+    header = [channel.name for channel in model.scaling.y]
+    rows = np.concatenate(predict(model, records, args.window)).tolist()
+    if len(records) > 1:
+        parts = [i for i, record in enumerate(records, 1) for _ in range(len(record))]
+        header, rows = ["part", *header], [[i, *row] for i, row in zip(parts, rows, strict=True)]
+    if args.out:
+        write_files({args.out: csv_text(header, rows)})
+    else:
+        print(csv_text([printable(name) for name in header], rows).replace("\r\n", "\n"), end="")
