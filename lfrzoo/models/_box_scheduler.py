@@ -60,6 +60,9 @@ class BoxScheduler(AbstractScheduler):
         p = self.inner(x, u, d)
         return jnp.clip((p - self.centre.astype(p.dtype)) / self.radius.astype(p.dtype), -1, 1)
 
+    def _describe(self) -> str:
+        return self.inner._describe()
+
 
 def check_box(
     low: Any, high: Any, n_p: int | None = None

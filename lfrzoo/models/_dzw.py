@@ -1,7 +1,8 @@
 """Maps from free parameters to the feedthrough matrix Dzw."""
 
 import abc
-from typing import Any, Self, TypeVar
+import math
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +16,8 @@ from .._precision import cast, working_dtype
 from ._fields import Values, as_matrix, assemble, check_shapes
 
 _T = TypeVar("_T")
+
+_SQUARINGS = 64
 
 
 class AbstractDzw(eqx.Module):
@@ -64,7 +67,9 @@ class _AbstractContraction(AbstractDzw):
         """A matrix function whose norm is below 1 wherever N + Nᵀ is positive definite."""
 
     def diagonal_scaling(self) -> Float[Array, " nw"]:
-        return jnp.exp(cast(self.Dd, working_dtype(self.Dd)) / 2)
+        Dd = cast(self.Dd, working_dtype(self.Dd))
+        limit = math.log(jnp.finfo(Dd.dtype).max) / 2  # Beyond it, N or Dzw would overflow.
+        return jnp.exp(jnp.clip(Dd, -limit, limit) / 2)
 
     def _balanced(self) -> Float[Array, "nw nw"]:
         # f commutes with the similarity Ψ^(1/2), and is far more accurate on the balanced matrix.
@@ -72,8 +77,14 @@ class _AbstractContraction(AbstractDzw):
         zeros = jnp.zeros((self.nw, self.nw), s.dtype)
         DA = zeros.at[np.tril_indices(self.nw)].set(cast(self.DA, s.dtype))
         DB = zeros.at[np.triu_indices(self.nw, 1)].set(cast(self.DB, s.dtype))
-        core = DA.T @ DA + DB - DB.T + self.epsilon * jnp.eye(self.nw, dtype=s.dtype)
-        return self._contract(s[:, None] * core * s[None])
+        core = DA.T @ DA + (DB - DB.T) + self.epsilon * jnp.eye(self.nw, dtype=s.dtype)
+        # Two margins of the size of a rounding error. The first keeps the symmetric part definite
+        # where ε is lost beside large entries; the second keeps a norm near 1 from rounding to 1.
+        rounding = 4 * float(jnp.finfo(s.dtype).eps)
+        sizes = jax.lax.stop_gradient(jnp.abs(core))
+        root = jnp.sqrt(jnp.diag(sizes))
+        core += jnp.diag(rounding * root * (sizes @ (1 / root)))
+        return (1 - self.nw * rounding) * self._contract(s[:, None] * core * s[None])
 
     def __call__(self) -> Float[Array, "nw nw"]:
         s = self.diagonal_scaling()
@@ -93,8 +104,12 @@ class WellPosedDzw(_AbstractContraction):
     """
 
     def _contract(self, N: Float[Array, "nw nw"]) -> Float[Array, "nw nw"]:
-        # The default of 16 squarings gives NaN for large parameters.
-        return jax.scipy.linalg.expm(-N, max_squarings=48)
+        # Scaling and squaring on E = expm(−X) − I. The usual squaring of expm(−X) itself rounds
+        # slow modes away beside fast ones, and its norm then exceeds 1. An N too large for the
+        # series is scaled down, which leaves it well-posed.
+        X = N / jnp.maximum(2.0**_SQUARINGS, 2.0**16 * jnp.abs(jax.lax.stop_gradient(N)).max())
+        E = jax.lax.fori_loop(0, _SQUARINGS, lambda _, E: 2 * E + E @ E, X @ X / 2 - X)
+        return jnp.eye(self.nw, dtype=N.dtype) + E
 
 
 class CayleyDzw(_AbstractContraction):
@@ -105,31 +120,41 @@ class CayleyDzw(_AbstractContraction):
 
     def _contract(self, N: Float[Array, "nw nw"]) -> Float[Array, "nw nw"]:
         identity = jnp.eye(self.nw, dtype=N.dtype)
-        return jnp.linalg.solve(identity + N, identity - N)
+        # 2 (I + N)⁻¹ − I, inverted with a unit diagonal: the rows of N may differ vastly in size.
+        t = jax.lax.rsqrt(1 + jnp.diag(jax.lax.stop_gradient(N)))
+        unit = t[:, None] * t[None]
+        return 2 * unit * jnp.linalg.inv(unit * (identity + N)) - identity
 
     @classmethod
-    def from_matrix(cls, matrix: Any, scaling: Any = None) -> Self:
-        """The map that equals `matrix`, given s with ‖diag(s)⁻¹ matrix diag(s)‖₂ < 1."""
+    def from_matrix(cls, matrix: Any, scaling: Any = None) -> "CayleyDzw":
+        """The map that equals `matrix`, given s with ‖diag(s)⁻¹ matrix diag(s)‖₂ < 1.
+
+        It does so to about 1e-14 / (1 − norm), since the parameters grow as the norm nears 1.
+        """
         matrix = _square(matrix)
         nw = len(matrix)
         s = np.ones(nw) if scaling is None else np.asarray(scaling, np.float64)
         if s.shape != (nw,) or not np.all((s > 0) & np.isfinite(s)):
             raise LfrzooError(f"scaling is {s}; give {nw} positive numbers")
         balanced = matrix * s[None] / s[:, None]
-        if (norm := np.linalg.norm(balanced, 2)) >= 1:
+        if (norm := np.linalg.norm(balanced, 2)) > 1 - 1e-14:
             raise LfrzooError(
                 f"matrix has the scaled norm {norm:.6g}, which is not below 1; "
                 "give another scaling, or use MatrixDzw"
             )
         core = np.linalg.solve(np.eye(nw) + balanced, np.eye(nw) - balanced) / np.outer(s, s)
         symmetric = (core + core.T) / 2
-        epsilon = min(1e-4, float(np.linalg.eigvalsh(symmetric)[0]) / 2)
+        skew, root = core - symmetric, np.sqrt(np.abs(np.diag(symmetric)) + 1e-16 / s**2)
+        # Near the norm 1, rounding can take the definiteness that Cholesky needs: give it back.
+        least = np.linalg.eigvalsh(symmetric / np.outer(root, root))[0]
+        symmetric = symmetric + max(0, 1e-15 * nw - least) * np.diag(root**2)
+        epsilon = min(1e-4, 0.5 / float(np.linalg.norm(np.linalg.inv(symmetric), 2)))
         # Reversing both axes turns Cholesky's L Lᵀ into DAᵀ DA with DA lower triangular.
         DA = np.linalg.cholesky((symmetric - epsilon * np.eye(nw))[::-1, ::-1]).T[::-1, ::-1]
         return assemble(
             cls,
             DA=DA[np.tril_indices(nw)],
-            DB=(core - symmetric)[np.triu_indices(nw, 1)],
+            DB=skew[np.triu_indices(nw, 1)],
             Dd=2 * np.log(s),
             nw=nw,
             epsilon=epsilon,

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
 
 from .._errors import LfrzooError
@@ -51,7 +51,7 @@ def check_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
 
 def as_matrix(name: str, value: Any, ndim: int = 2) -> Any:
     """A user's matrix, or stack of matrices, as finite NumPy float64. A traced one stays as is."""
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         return value
     try:
         matrix = np.array(value, np.float64, ndmin=2)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._errors import LfrzooError
@@ -15,6 +16,7 @@ from .._precision import cast, working_dtype
 from .._text import html_table, text_table
 from ._dzw import evaluate_dzw
 from ._loop import rollout
+from ._mesh import on_mesh
 from ._scaling import Scaling
 from ._scheduler import as_sample
 
@@ -51,19 +53,21 @@ class AbstractModel(eqx.Module):
         dtype = working_dtype(u, d)
         u = _as_signal("u", u, getattr(self, "nu", None), dtype)
         if d is None and not getattr(self, "nd", 0):
-            d = jnp.zeros((len(u), 0), dtype)
+            d = np.zeros((len(u), 0), dtype)
         d = _as_signal("d", d, getattr(self, "nd", None), dtype)
         if len(d) != len(u):
             raise LfrzooError(
                 f"d has {len(d)} samples but u has {len(u)}; trim them to the same length"
             )
-        x0 = jnp.zeros(self.nx, dtype) if x0 is None else as_sample("x0", x0, self.nx, dtype)
-        return _simulate(cast(self, dtype), x0, u, d)
+        x0 = None if x0 is None else as_sample("x0", x0, self.nx, dtype)
+        return _simulate(self, x0, u, d)
 
 
 @eqx.filter_jit
-def _simulate(model: AbstractModel, x0: Array, u: Array, d: Array) -> Simulation:
-    model = evaluate_dzw(model)
+def _simulate(model: AbstractModel, x0: Array | None, u: Array, d: Array) -> Simulation:
+    # All that can be is done in here: outside, each array operation costs as much as 200 samples.
+    x0 = jnp.zeros(model.nx, u.dtype) if x0 is None else x0
+    model, x0, u, d = on_mesh((evaluate_dzw(cast(model, u.dtype)), x0, u, d))
 
     def step(x: Array, sample: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         x_next, y, p = model._sample(x, *sample)
@@ -152,7 +156,7 @@ def check_scaling(scaling: Any, nu: int, ny: int) -> None:
 
 
 def _as_array(value: Any) -> Any:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value)
     return np.asarray(value)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -83,7 +83,7 @@ class LFRPlant(eqx.Module):
         Dyu: Any,
         eta: int | Sequence[int],
         Dzw: Any = None,
-    ) -> Self:
+    ) -> "LFRPlant":
         """A plant with the given values. `Dzw` is a matrix, a Dzw map, or `None` for affine."""
         given = dict(Ax=Ax, Bw=Bw, Bu=Bu, Cz=Cz, Dzu=Dzu, Cy=Cy, Dyw=Dyw, Dyu=Dyu)
         matrices = {name: as_matrix(name, value) for name, value in given.items()}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ class Scaling(eqx.Module):
             check_positive("ts", self.ts)
 
     @classmethod
-    def from_data(cls, data: Any) -> Self:
+    def from_data(cls, data: Any) -> "Scaling":
         """Zero mean and unit deviation for each channel of a `Dataset`, or of a list of them."""
         records = list(data) if isinstance(data, list | tuple) else [data]
         if not records or not all(hasattr(record, "u_names") for record in records):

@@ -30,6 +30,9 @@ class AbstractScheduler(eqx.Module):
     ) -> Float[Array, " n_p"]:
         """p for one sample. Every entry must lie in [−1, 1], or the model may be ill-posed."""
 
+    def _describe(self) -> str:
+        return type(self).__name__
+
 
 class _AbstractReader(AbstractScheduler):
     """A scheduler that acts on v, the chosen ones of x, u and d in that order."""
@@ -96,6 +99,9 @@ class LinearTanhScheduler(_AbstractReader):
         v = self._gather(x, u, d)
         return jnp.tanh(matvec(self.W, v) + jnp.asarray(self.b, v.dtype))
 
+    def _describe(self) -> str:
+        return "linear-tanh scheduler"
+
 
 class ResNetScheduler(_AbstractReader):
     """p = tanh(network(v) + W v), with the arguments of `LinearTanhScheduler` and two more.
@@ -137,6 +143,9 @@ class ResNetScheduler(_AbstractReader):
     def __call__(self, x: Any, u: Any, d: Any = None) -> Float[Array, " n_p"]:
         v = self._gather(x, u, d)
         return jnp.tanh(self.network(v) + matvec(self.W, v))
+
+    def _describe(self) -> str:
+        return f"{self.network.activation} ResNet scheduler {self.hidden}"
 
 
 def check_reads(reads: Any, nd: int) -> str:
@@ -189,8 +198,5 @@ def check_scheduler(scheduler: Any, nx: int, nu: int, nd: int, n_p: int) -> None
 
 
 def describe_scheduler(scheduler: AbstractScheduler) -> str:
-    if isinstance(scheduler, ResNetScheduler):
-        return f"{scheduler.network.activation} ResNet scheduler {scheduler.hidden}"
-    if isinstance(scheduler, LinearTanhScheduler):
-        return "linear-tanh scheduler"
-    return type(scheduler).__name__
+    """The kind of scheduler, in a few words."""
+    return scheduler._describe()
