@@ -4,6 +4,7 @@ import importlib.metadata
 
 from . import plots as plots
 from . import systems as systems
+from . import zoo as zoo
 from ._errors import LfrzooError as LfrzooError
 from ._errors import LfrzooWarning as LfrzooWarning
 from .control import *  # noqa: F403

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import LfrzooError
 from ._problem import Iterate, Problem
-from ._simulator import Matrix, Vector, gram
+from ._simulator import Matrix, Vector
 from ._stage import Reason
 
 _MOST_UNKNOWNS = 10_000
@@ -36,7 +36,8 @@ class Linearisation:
             blocks = simulator.jacobian(point, start, track)
             if self._kept is not None:
                 self._kept.append(blocks := list(blocks))
-            total[np.ix_([*own, -1], [*own, -1])] += gram(blocks)
+            with np.errstate(all="ignore"):
+                total[np.ix_([*own, -1], [*own, -1])] += sum(block.T @ block for block in blocks)
         of_gain = np.eye(gain.size)[:, : gain.size * train_gain]
         self._chain = block_diag(*simulator.chain(theta), of_gain, np.eye(x0.size))
         with np.errstate(all="ignore"):

@@ -88,7 +88,7 @@ class AddEncoder:
 
 def initial_states(problem: Problem, known: Matrix, seen: list[Track]) -> Matrix:
     """x0 of each training track: that of a track `seen` which begins alike, or else an estimate."""
-    simulator, theta = problem.for_estimates(problem.simulator.theta)
+    simulator, theta = problem.simulator, problem.simulator.theta
     by_head = {track.rows[:20].tobytes(): x0 for track, x0 in zip(seen, known, strict=True)}
     point, states = simulator.point(theta), []
     for track in problem.train:

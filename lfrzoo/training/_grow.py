@@ -42,6 +42,7 @@ class Wiring(NamedTuple):
     reads: str
     activation: str
     rates: tuple[float, ...]
+    constant_input: bool = False
 
 
 def grow(
@@ -62,7 +63,9 @@ def grow(
     inner = model.inner if old.integrating else model
     n, matrices = inner.nx, {}
     for name, (rows, columns) in _axes(new, wiring).items():
-        size = {"Cz": 0.3, "Dzu": 0.3, "b": 0.3}.get(name.rstrip("0123456789"), 0.0)
+        size = {"Cz": 0.3, "Dzu": 0.0 if wiring.constant_input else 0.3, "b": 0.3}.get(
+            name.rstrip("0123456789"), 0.0
+        )
         if name[0] == "W":
             size = 0.7 / np.sqrt(len(rows) + len(columns)) * (3 if new.family == "nl-lfr" else 1)
         matrices[name] = size * rng.normal(size=(len(rows), len(columns)))

@@ -30,7 +30,7 @@ from ._start import Outcome, Start, Task
 from ._structure import Space
 from ._train import Stop, progress_bar
 
-BUDGET = 180.0
+BUDGET = 120.0
 _BAR = "{desc} |{bar}| {elapsed} of at most {total:.0f} s"
 _NOT_BEATEN = (
     "No nonlinear model beat the linear one on the validation data{}, so the result equals that "
@@ -52,6 +52,7 @@ def identify(
     reads: Sequence[str] = "xud",
     activation: str = "tanh",
     integrating: bool | None = None,
+    constant_input: bool = False,
     starts: int | None = None,
     seed: int = 0,
     budget: float = BUDGET,
@@ -82,6 +83,8 @@ def identify(
         activation: That of the hidden layers: `"tanh"` or `"relu"`.
         integrating: Whether each output is an exact integral, like a position. The integrators
             count in `nx`. By default this is tried where linear models point to it.
+        constant_input: Keep Dzu = 0, so that B and D do not depend on p. Much of LPV synthesis
+            needs that, and data from a closed loop cannot tell how the input's gain varies.
         starts: The fresh starts of each structure in a round. With all sizes given, there is then
             only one round. By default rounds go on for as long as they help.
         seed: Draws the starts.
@@ -100,6 +103,10 @@ def identify(
     starts = None if starts is None else check_count("starts", starts)
     if integrating not in (None, True, False):
         raise LfrzooError(f"integrating is {integrating!r}; give True, False or None")
+    if constant_input and family in ("lpv-ss", "subnet"):
+        raise LfrzooError(
+            f"the family {family!r} has no Dzu to keep zero; leave constant_input out"
+        )
     if integrating and (nx or np.inf) <= first.ny:
         raise LfrzooError(f"nx is {nx}, all taken by the integrators; give at least {first.ny + 1}")
 
@@ -109,7 +116,7 @@ def identify(
     everything = [frame.track(record) for record in records]
     fitted, held = (everything, [*map(frame.track, given)]) if given else hold_out(everything)
     shape = check_reads(reads, first.nd), check_choice("activation", activation, ACTIVATIONS)
-    wiring = Wiring(*frame.sizes, *shape, slopes(fitted)[1])
+    wiring = Wiring(*frame.sizes, *shape, slopes(fitted)[1], bool(constant_input))
     sample = thinned(fitted, 20_000)
     # The last step trains on all the data, which takes long if the search saw only a part.
     share = 0.7 if family == "subnet" else 0.9 if sample is fitted else 0.6

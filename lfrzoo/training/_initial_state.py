@@ -9,18 +9,20 @@ import equinox as eqx
 import numpy as np
 
 from ..models._subnet import LPVSubnet
-from ._simulator import Matrix, Point, Simulator, Track, Vector, gram
+from ._simulator import Matrix, Point, Simulator, Track, Vector
 
 _PRIOR_SAMPLES = 4096
 _CANDIDATES = 6
-_ITERATIONS = 12
-# However well a window fits, the model is trusted to this fraction of the output's scale at best,
-# unless the fit is exact to within a thousandth of that.
+_ITERATIONS = 8
+# A model's error over a whole record is larger than its misfit in a window that x0 was tuned to.
+# It is taken as this fraction of the output's scale, or as `_TRUST` times the misfit if less.
 _MODEL_ERROR = 1e-2
+_TRUST = 30
 
 _encode = eqx.filter_jit(LPVSubnet.encode)
 
 
+@np.errstate(all="ignore")
 def initial_state(simulator: Simulator, point: Point, track: Track, window: int) -> Vector:
     """The estimate. It reads the outputs of the first `window` samples and of no others."""
     count = np.count_nonzero(track.weight[:window])
@@ -29,33 +31,44 @@ def initial_state(simulator: Simulator, point: Point, track: Track, window: int)
     visited = _visited(simulator, point, track)
     mean, precision = _prior(visited)
 
-    def cost(x0: Vector, variance: float) -> tuple[float, float]:
-        error = simulator.squared_error(point, x0, track, window)
-        return error / variance + (x0 - mean) @ precision @ (x0 - mean), error
+    def errors(x0: Vector) -> Vector:
+        return np.concatenate(list(simulator.errors(point, x0, track, window)))
+
+    def cost(x0: Vector, variance: float) -> tuple[float, Vector]:
+        error = errors(x0)
+        total = error @ error / variance + (x0 - mean) @ precision @ (x0 - mean)
+        return total if total < np.inf else np.inf, error
 
     def refine(x0: Vector, variance: float) -> tuple[Vector, float]:
         best, error = cost(x0, variance)
         for _ in range(_ITERATIONS):
-            blocks = simulator.jacobian(point, x0, track, window)
-            normal = gram(block[:, -simulator.nx - 1 :] for block in blocks) / variance
-            if not np.isfinite(normal).all():
+            # Differences of so few samples cost less than compiling their derivative.
+            sizes = 1e-7 * (np.abs(x0) + np.diag(precision) ** -0.5)
+            J = np.array([error - errors(x0 + h) for h in np.diag(sizes)]).T / sizes
+            normal = J.T @ J / variance + precision
+            slope = J.T @ error / variance - precision @ (x0 - mean)
+            if not (np.isfinite(normal).all() and np.isfinite(slope).all()):
                 break
-            slope = normal[:-1, -1] - precision @ (x0 - mean)
-            step = np.linalg.lstsq(normal[:-1, :-1] + precision, slope, rcond=None)[0]
-            if step @ slope < 1e-3:
+            step = np.linalg.lstsq(normal, slope, rcond=None)[0]
+            if step @ slope < max(0.1, 1e-3 * best):
                 break
             trials = ((x, *cost(x, variance)) for x in x0 + np.outer(0.3 ** np.arange(5), step))
             if (better := next((t for t in trials if t[1] < best), None)) is None:
                 break
             x0, best, error = better
-        return x0, error / count
+        return x0, float(error @ error) / count
 
     variance = _MODEL_ERROR**2
     picks = np.linspace(0, len(visited) - 1, _CANDIDATES).astype(int)
     x0, misfit = refine(min([mean, *visited[picks]], key=lambda x: cost(x, variance)[0]), variance)
-    for _ in range(4):
-        wanted = misfit + min(_MODEL_ERROR**2, 1e6 * misfit) + 1e-24
-        if not np.isfinite(wanted) or 0.5 < wanted / variance < 2:
+    floor = variance
+    if misfit < variance and count > 2 * simulator.nx:
+        # The prior may be what limits the fit, so see how exact the fit can be without it.
+        free, least = refine(x0, 1e-14)
+        if (floor := min(floor, _TRUST**2 * least + 1e-24)) < variance:
+            x0, misfit = free, least
+    for _ in range(3):
+        if not np.isfinite(wanted := misfit + floor) or 0.5 < wanted / variance < 2:
             break
         x0, misfit = refine(x0, variance := wanted)
     return x0

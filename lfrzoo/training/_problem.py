@@ -15,10 +15,6 @@ from ._initial_state import simulate_from_window
 from ._layout import Layout
 from ._simulator import Matrix, Simulator, Track, Vector
 
-# Estimating x0 needs derivatives in x0 alone. For a small model the loop that gives all of them
-# is compiled anyway; for a larger one it would be ruinous.
-_LARGE = 600
-
 
 class Iterate(NamedTuple):
     """The model's trainable values, and the initial state of each training record."""
@@ -59,19 +55,9 @@ class Problem:
     def cost(self, iterate: Iterate) -> float:
         return self.error(iterate) + self.penalty(iterate)
 
-    def for_estimates(self, theta: Vector) -> tuple[Simulator, Vector]:
-        """A simulator of the model at `theta` that suits estimating x0, and its own theta."""
-        simulator = self.simulator
-        if len(theta) <= _LARGE:
-            return simulator, theta
-        frozen = [False] * len(simulator.layout.leaves)
-        return Simulator(simulator.model(theta), frozen, simulator.nx, self.train[0].sizes), theta[
-            :0
-        ]
-
     def residuals(self, theta: Vector) -> list[Matrix]:
         """The weighted errors on the validation records, as `predict` would give them."""
-        simulator, theta = self.for_estimates(theta)
+        simulator = self.simulator
         outputs = (simulate_from_window(simulator, theta, t, self.window)[2] for t in self.val)
         with np.errstate(all="ignore"):
             return [t.weight * (t.y - y) for t, y in zip(self.val, outputs, strict=True)]

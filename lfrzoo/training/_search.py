@@ -101,7 +101,11 @@ class Search:
         tracks = slopes(task.train)[0] if integrating else task.train
         with one_blas_thread():
             subspaces = [Subspace(tracks, horizon) for horizon in horizons(tracks)]
-        sizes = [fixed - extra] if fixed else range(4, LARGEST["nx"] + 1, 4)
+        sizes = (
+            [fixed - extra]
+            if fixed
+            else range(4, LARGEST["nx"] + 1, 4)[: 1 if integrating else None]
+        )
         for before, size in zip([0, *sizes], sizes, strict=False):
             only = fixed and self.space.family == "lti"
             orders = [size] if only else range(size, before, -1)
@@ -121,13 +125,15 @@ class Search:
             if not found or task.stop.reason() or self.best(found).structure.nx - extra < size - 1:
                 break
 
-    def _bases(self, structure: Structure) -> list[Outcome]:
-        """The linear models to start from: the smallest that is nearly the best, and the best."""
-        fitting = self.outcomes(True, structure.integrating)
-        fitting = [o for o in fitting if o.structure.nx <= structure.nx]
-        best = self.best(fitting) if fitting else None
-        if best is None:
+    def _bases(self, nx: float, integrating: bool) -> list[Outcome]:
+        """The linear models to start from: the smallest that is nearly the best, and the best.
+
+        Nonlinear distortion hides weak modes in the error, so here no size is charged for.
+        """
+        fitting = [o for o in self.outcomes(True, integrating) if o.structure.nx <= nx]
+        if not fitting:
             return []
+        best = min(fitting, key=lambda o: o.val)
         # One state cannot oscillate, and a strong nonlinearity can hide that it should.
         near = [o for o in fitting if o.val <= 1.25 * best.val]
         near = [o for o in near if o.structure.nx > 1] or near
@@ -135,7 +141,7 @@ class Search:
         return [small, max(small, best, key=lambda o: o.structure.nx)]
 
     def _fresh(self, structure: Structure, count: int) -> list[Start]:
-        starts, bases = [], self._bases(structure)
+        starts, bases = [], self._bases(structure.nx, structure.integrating)
         for _ in range(count if bases else 0):
             i = self._cold[structure]
             self._cold[structure] += 1
@@ -150,31 +156,27 @@ class Search:
     def _start(self, structure: Structure, parent: Outcome, **options: Any) -> Start:
         return Start(structure, parent, (self._seed, next(self._serial)), **options)
 
-    def first_structures(self) -> list[Structure]:
-        """A small and a medium model on each kind of linear model that is any good."""
-        structures, nearest = [], self.space.nearest
-        leader = self.best(self.outcomes(True))
+    def _first_round(self, count: int) -> list[list[Start]]:
+        """A small, a medium and perhaps a larger model on each good kind of linear model."""
+        counts: dict[Structure, int] = {}
+        leader, fewer = self.best(self.outcomes(True)), (count + 1) // 2
         for integrating in (True, False):
             found = self.outcomes(True, integrating)
             if not found or self.best(found).val > 2 * leader.val:
                 continue
-            small, best = (
-                o.structure.nx
-                for o in self._bases(Structure("lti", 10**6, integrating=integrating))
-            )
-            wishes = [(small, 1, 2, ()), (small + 1, 2, 2, (6,))] + [(best, 2, 1, (6,))] * (
-                best > small + 1
-            )
-            structures += [
-                nearest(integrating, nx=nx, n_p=n_p, eta=eta, dependency="rational", hidden=hidden)
-                for nx, n_p, eta, hidden in wishes
-            ]
-        return list(dict.fromkeys(structures))
+            small, best = (o.structure.nx for o in self._bases(np.inf, integrating))
+            wishes = [(small, 1, 2, (), fewer), (small + 1, 2, 2, (6,), count)]
+            wishes += [(min(best, small + 3), 2, 1, (6,), fewer)] * (best > small + 1)
+            for nx, n_p, eta, hidden, starts in wishes:
+                sizes = dict(nx=nx, n_p=n_p, eta=eta, dependency="rational", hidden=hidden)
+                structure = self.space.nearest(integrating, **sizes)
+                counts[structure] = max(starts, counts.get(structure, 0))
+        return [self._fresh(structure, starts) for structure, starts in counts.items()]
 
     def find_nonlinear(self) -> None:
         """Fresh starts first; then grow, shrink, restart and continue the best so far."""
         count = self._starts or (8 if self._task.short else 4)
-        batches = [self._fresh(structure, count) for structure in self.first_structures()]
+        batches = self._first_round(count)
         idle, record = 0, np.inf
         for _ in range(_MOST_ROUNDS):
             # Different structures come first, so that they compile side by side.

@@ -86,7 +86,7 @@ class Sections(AbstractOptaxStage):
 
     def _report(self, problem: Problem, iterate: Iterate) -> tuple[Iterate, float]:
         # No section uses the records' initial states, so they are estimated.
-        simulator, theta = problem.for_estimates(iterate.theta)
+        simulator, theta = problem.simulator, iterate.theta
         x0 = [
             initial_state(simulator, simulator.point(theta), t, problem.window)
             for t in problem.train

@@ -1,8 +1,8 @@
 """A model and its records, prepared for many simulations with changing values."""
 
 import functools
-import operator
-from collections.abc import Iterable, Iterator, Sequence
+
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -130,21 +130,13 @@ class Simulator:
                 return np.inf
         return total
 
-    def jacobian(
-        self, point: Point, x0: Vector, track: Track, stop: int | None = None
-    ) -> Iterator[Matrix]:
+    def jacobian(self, point: Point, x0: Vector, track: Track) -> Iterator[Matrix]:
         """The rows of [J | e], block by block, for J = −∂e/∂(live, gain, x0)."""
         columns = self._kernels.n_columns
         state = np.c_[np.zeros((self.nx, columns - self.nx)), np.eye(self.nx), x0]
-        for _, block, n in track.blocks(self._kernels.rows, stop):
+        for _, block, n in track.blocks(self._kernels.rows, None):
             state, rows = self._kernels.jacobian(*point, state, block, n, *self._constants)
             yield rows[:n].reshape(-1, columns + 1)
-
-
-def gram(blocks: Iterable[Matrix]) -> Matrix:
-    """MᵀM, for M given as blocks of rows."""
-    with np.errstate(all="ignore"):
-        return functools.reduce(operator.iadd, (block.T @ block for block in blocks))
 
 
 def _flat(arrays: Sequence[Any]) -> Vector:

@@ -50,7 +50,9 @@ class Task:
         return self.samples < _SHORT
 
     def problem(self, model: Any, *, validated: bool = True) -> Problem:
-        flags, val = [True] * len(jax.tree.leaves(model)), self.val if validated else []
+        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(model)]
+        flags = [not (self.wiring.constant_input and path.endswith(".Dzu")) for path in paths]
+        val = self.val if validated else []
         linear = isinstance(getattr(model, "inner", model), LinearStateSpace)
         kind = _StableProblem if linear else Problem
         return kind(model, flags, model.nx, self.train, val, l2=self.l2, window=self.window)

@@ -53,7 +53,7 @@ def test_every_stage_lowers_the_documented_cost(stages, gain):
 
 @pytest.mark.parametrize("gain", [0.0, 0.2])
 def test_the_normal_equations_match_finite_differences(x64, gain):
-    from lfrzoo.training._levenberg_marquardt import Descent
+    from lfrzoo.training._descent import Descent, Linearisation
     from lfrzoo.training._prepare import Frame
     from lfrzoo.training._problem import Iterate, Problem
 
@@ -63,18 +63,21 @@ def test_the_normal_equations_match_finite_differences(x64, gain):
     problem = Problem(frame.model, flags, 2, tracks, [], l2=0.0, window=0)
     descent = Descent(problem, Iterate(problem.simulator.theta, np.ones((2, 2))), 0)
     descent.gain += gain
+    descent._train_gain = True
 
     def errors(vector):
-        iterate, K = descent._unpack(vector, True)
+        iterate, K = descent.unpack(vector)
         point = problem.simulator.point(iterate.theta, K)
         pairs = zip(iterate.x0, tracks, strict=True)
         return np.concatenate([t.y - problem.simulator.run(point, x, t)[1] for x, t in pairs])[:, 0]
 
-    v = descent._pack(True)
+    v = descent.pack()
     J = np.array([errors(v - h) - errors(v + h) for h in 1e-6 * np.eye(len(v))]).T / 2e-6
-    H, g = descent._normal_equations(True)
-    np.testing.assert_allclose(H, J.T @ J / 2530, atol=1e-8)
-    np.testing.assert_allclose(g, J.T @ errors(v) / 2530, atol=1e-8)
+    local = Linearisation(problem, descent.iterate, descent.gain, True)
+    np.testing.assert_allclose(local.H, J.T @ J / 2530, atol=1e-8)
+    np.testing.assert_allclose(local.g, J.T @ errors(v) / 2530, atol=1e-8)
+    elsewhere = local.project(*descent.unpack(0.9 * v))
+    np.testing.assert_allclose(elsewhere, J.T @ errors(0.9 * v) / 2530, atol=1e-8)
 
 
 def test_one_initial_state_for_each_record():
@@ -133,15 +136,15 @@ def test_a_start_that_diverges_is_reported(stage):
 def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch):
     from lfrzoo.training._simulator import Simulator
 
-    gram, calls = Simulator.gram, []
+    jacobian, calls = Simulator.jacobian, []
 
     def interrupted(*args):
         calls.append(None)
         if len(calls) > 7:
             raise KeyboardInterrupt
-        return gram(*args)
+        return jacobian(*args)
 
-    monkeypatch.setattr(Simulator, "gram", interrupted)
+    monkeypatch.setattr(Simulator, "jacobian", interrupted)
     result = lz.fit(START, TRAIN, stages=[LM(30), lz.Adam(10)], l2=0)
     assert result.interrupted
     assert "was interrupted" in repr(result)

@@ -24,8 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     check_outputs([], args.out)
-    system, keys = MassSpringDamper(), jr.split(jr.key(check_count("--seed", args.seed, 0)), 3)
-    draws = list(zip((6000, 6000, 30_000), keys, strict=True))
+    system, first = MassSpringDamper(), 3 * check_count("--seed", args.seed, 0)
+    draws = [(n, jr.key(first + i)) for i, n in enumerate((6000, 6000, 30_000))]
     records = [system.generate(n, key=key) for n, key in draws]
     result = identify(
         records[0], records[1], nx=2, n_p=1, eta=3, dependency="rational", hidden=(), seed=args.seed

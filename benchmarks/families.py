@@ -1,0 +1,73 @@
+"""Every family on every system under one budget, and the training of the zoo's models."""
+
+import dataclasses
+import json
+from functools import partial
+from pathlib import Path
+
+from common import PAPER_MSD, describe
+
+import lfrzoo as lz
+
+SYSTEMS = ("msd", "cmg", "silverbox", "wiener-hammerstein", "cascaded-tanks", "emps")
+FAMILIES = ("lfr", "lti", "lpv-ss", "subnet", "nl-lfr")
+BUDGET = 40
+SHELF = Path(__file__).parent.parent / "lfrzoo" / "zoo" / "models"
+
+# What is known of each system without looking at its test data.
+ZOO = {
+    "msd": PAPER_MSD,
+    "cmg": {},
+    "silverbox": {},
+    "wiener-hammerstein": {},
+    "cascaded-tanks": {},
+    # A mass with friction that depends on its speed, driven by a force; the position is measured.
+    "emps": dict(nx=2, n_p=1, reads="x", integrating=True, constant_input=True),
+}
+
+
+def family(system: str, name: str) -> dict:
+    data = lz.zoo.benchmark(system)
+    result = lz.identify(data.train, data.val, family=name, budget=BUDGET)
+    scores = {"metric": data.metric, "scores": data.score(result.model)}
+    return {"seed": 0, "budget": BUDGET, **scores} | describe(result)
+
+
+def train_for_the_zoo(name: str) -> dict:
+    data, options = lz.zoo.benchmark(name), ZOO[name]
+    result = lz.identify(data.train, data.val, **options)
+    arguments = "".join(f", {key}={value!r}" for key, value in options.items())
+    card = lz.zoo.Card(
+        name,
+        data.system,
+        data.credit,
+        data.train.units,
+        describe(result)["structure"],
+        data.metric,
+        data.score(result.model),
+        f"b = lz.zoo.benchmark({name!r}); lz.identify(b.train, b.val{arguments})",
+    )
+    SHELF.mkdir(exist_ok=True)
+    lz.save(result.model, SHELF / f"{name}.json")
+    cards = json.loads(path.read_text("utf-8")) if (path := SHELF / "cards.json").exists() else {}
+    cards[name] = {key: value for key, value in dataclasses.asdict(card).items() if key != "name"}
+    path.write_text(json.dumps({n: cards[n] for n in SYSTEMS if n in cards}, indent=2) + "\n")
+    return {"seed": 0, "metric": data.metric, "scores": card.scores} | describe(result)
+
+
+def certify(name: str) -> dict:
+    model, train = lz.zoo.load(name), lz.zoo.benchmark(name).train
+    shrunk = lz.shrink_box(model, train, x0=lz.estimate_x0(model, train))
+    certificates = {"before": lz.certify(model), "after": lz.certify(shrunk)}
+    return {
+        when: {key: getattr(c, key) for key in ("well_posed", "stable", "gain", "fraction")}
+        | {"worst_pole": abs(c.worst_pole)}
+        for when, c in certificates.items()
+    }
+
+
+CASES = {
+    **{f"zoo/{name}": partial(train_for_the_zoo, name) for name in SYSTEMS},
+    **{f"certify/{name}": partial(certify, name) for name in SYSTEMS},
+    **{f"families/{s}/{name}": partial(family, s, name) for s in SYSTEMS for name in FAMILIES},
+}

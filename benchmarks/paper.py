@@ -1,0 +1,84 @@
+"""The paper's Tables 1 and 2, by its own recipe and by our defaults.
+
+Each case also keeps its simulation error, for the paper's two figures.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.random as jr
+import numpy as np
+from common import describe, msd, score
+
+import lfrzoo as lz
+
+ERRORS = Path(__file__).parent / "results" / "errors"
+STARTS = {"msd": 5, "cmg": 2}
+ADAM = {"msd": 1000, "cmg": 2000}
+_CMG = dict(nx=5, n_p=3, hidden=(6, 6))
+ROWS = {
+    "msd/affine-1": dict(nx=2, n_p=1, eta=1, dependency="affine", hidden=()),
+    "msd/affine-2": dict(nx=2, n_p=2, eta=1, dependency="affine", hidden=()),
+    "msd/rational-1": dict(nx=2, n_p=1, eta=3, dependency="rational", hidden=()),
+    "cmg/affine": _CMG | dict(eta=1, dependency="affine"),
+    "cmg/rational": _CMG | dict(eta=1, dependency="rational"),
+    "cmg/lpv-ss": _CMG | dict(family="lpv-ss"),
+    "cmg/subnet": _CMG | dict(family="subnet"),
+}
+
+
+def records(system: str) -> list[lz.Dataset]:
+    data = None if system == "msd" else lz.zoo.benchmark("cmg")
+    return msd(0)[0] if data is None else [data.train, data.val]
+
+
+def initial(train: lz.Dataset, seed: int, nx, n_p, hidden, eta=1, dependency="", family="lfr"):
+    """The paper's initial values. The baselines get their equivalent."""
+    keys, scaling = jr.split(jr.key(seed), 4), lz.Scaling.from_data(train)
+    dzw = lz.WellPosedDzw(n_p * eta, key=keys[0]) if dependency == "rational" else None
+    plant = lz.LFRPlant(nx, train.nu, train.ny, (eta,) * n_p, dzw, key=keys[1])
+    kind = partial(lz.ResNetScheduler, hidden=hidden) if hidden else lz.LinearTanhScheduler
+    model = lz.SelfScheduledLFR(plant, kind(nx, train.nu, train.nd, n_p, key=keys[2]), scaling)
+    model = model if family == "lfr" else lz.to_lpvss(model)
+    return lz.LPVSubnet(model, 5, key=keys[3]) if family == "subnet" else model
+
+
+def by_recipe(row: str) -> dict:
+    system, sizes = row.partition("/")[0], ROWS[row]
+    train, val, *_ = data = records(system)
+    stages = [lz.Adam(ADAM[system]), lz.LBFGS(4000)]
+    if sizes.get("family") == "subnet":
+        stages = [lz.Sections(8000, 5e-3)]
+
+    def start(seed: int) -> lz.FitResult:
+        with jax.enable_x64(True):
+            return lz.fit(initial(train, seed, **sizes), train, val, stages=stages)
+
+    with ThreadPoolExecutor(2) as threads:
+        results = list(threads.map(start, range(STARTS[system])))
+    best = max(results, key=lambda result: score(result.model, val))
+    seconds = float(np.median([result.seconds for result in results]))
+    scores = conclude(f"recipe/{row}", best.model, data)
+    return scores | {"seeds": list(range(len(results))), "starts": len(results), "seconds": seconds}
+
+
+def by_defaults(row: str) -> dict:
+    data = records(row.partition("/")[0])
+    result = lz.identify(data[0], data[1], budget=40, **ROWS[row])
+    return conclude(f"defaults/{row}", result.model, data) | {"seed": 0} | describe(result)
+
+
+def conclude(name: str, model, data: list[lz.Dataset]) -> dict:
+    ERRORS.mkdir(exist_ok=True)
+    error = (data[-1].y - lz.predict(model, data[-1]))[:, 0]
+    np.save(ERRORS / f"{name.replace('/', '_')}.npy", error.astype(np.float32))
+    return {"scores": [score(model, record) for record in data]}
+
+
+CASES = {
+    "paper/true/msd": lambda: {"seed": 0, "scores": msd(0)[1]},
+    **{f"paper/recipe/{row}": partial(by_recipe, row) for row in ROWS},
+    **{f"paper/defaults/{row}": partial(by_defaults, row) for row in ROWS},
+}

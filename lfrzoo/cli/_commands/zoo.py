@@ -1,0 +1,37 @@
+"""List the trained models, show one's card, or save it as a model file.
+
+lfrzoo zoo
+lfrzoo zoo silverbox --out silverbox.json
+"""
+
+import argparse
+
+from ... import zoo
+from ..._errors import LfrzooError
+from ..._text import text_table
+from ...io._model_file import save
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", metavar="NAME", help="the model whose card to show")
+    parser.add_argument("--out", metavar="FILE", help="save that model here")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.name is not None:
+        print(zoo.card(args.name))
+        if args.out:
+            save(zoo.load(args.name), args.out)
+    elif args.out:
+        raise LfrzooError(f"--out needs a model's name; choose one of {', '.join(zoo.names())}")
+    else:
+        rows = [
+            [
+                card.name,
+                card.system,
+                card.metric,
+                " / ".join(f"{v:.4g}" for v in card.scores.values()),
+            ]
+            for card in map(zoo.card, zoo.names())
+        ]
+        print(text_table(["name", "system", "metric", "test score"], rows))
