@@ -32,6 +32,12 @@ def mass_spring_damper(draw: int, missing: float = 0.0) -> dict:
     return {"seed": draw, "test": score(result.model, test), "true": true[2]} | describe(result)
 
 
+def on_both_records(draw: int) -> dict:
+    (train, val, test), true = msd(draw)
+    result = lz.identify([train, val], seed=draw, **PAPER_MSD)
+    return {"seed": draw, "test": score(result.model, test), "true": true[2]} | describe(result)
+
+
 def gyroscope(seed: int, sizes: dict) -> dict:
     data = lz.zoo.benchmark("cmg")
     result = lz.identify(data.train, data.val, seed=seed, **sizes)
@@ -100,6 +106,7 @@ def million() -> dict:
 
 CASES = {
     **{f"msd/{draw}": partial(mass_spring_damper, draw) for draw in range(10)},
+    **{f"msd-both/{draw}": partial(on_both_records, draw) for draw in range(10)},
     **{f"missing/{draw}": partial(mass_spring_damper, draw, 0.3) for draw in SEEDS},
     **{f"cmg-paper-sizes/{seed}": partial(gyroscope, seed, PAPER_CMG) for seed in SEEDS},
     **{f"cmg-free/{seed}": partial(gyroscope, seed, {}) for seed in SEEDS},

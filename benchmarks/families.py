@@ -11,7 +11,9 @@ import lfrzoo as lz
 
 SYSTEMS = ("msd", "cmg", "silverbox", "wiener-hammerstein", "cascaded-tanks", "emps")
 FAMILIES = ("lfr", "lti", "lpv-ss", "subnet", "nl-lfr")
-BUDGET = 40
+BUDGET = 25
+# Every family gets the order that the physics suggest, and searches its other sizes.
+ORDERS = dict(zip(SYSTEMS, (2, 3, 3, 6, 3, 2), strict=True))
 SHELF = Path(__file__).parent.parent / "lfrzoo" / "zoo" / "models"
 
 # What is known of each system without looking at its test data.
@@ -28,7 +30,7 @@ ZOO = {
 
 def family(system: str, name: str) -> dict:
     data = lz.zoo.benchmark(system)
-    result = lz.identify(data.train, data.val, family=name, budget=BUDGET)
+    result = lz.identify(data.train, data.val, family=name, nx=ORDERS[system], budget=BUDGET)
     scores = {"metric": data.metric, "scores": data.score(result.model)}
     return {"seed": 0, "budget": BUDGET, **scores} | describe(result)
 

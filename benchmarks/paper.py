@@ -66,7 +66,7 @@ def by_recipe(row: str) -> dict:
 
 def by_defaults(row: str) -> dict:
     data = records(row.partition("/")[0])
-    result = lz.identify(data[0], data[1], budget=40, **ROWS[row])
+    result = lz.identify(data[0], data[1], budget=30, **ROWS[row])
     return conclude(f"defaults/{row}", result.model, data) | {"seed": 0} | describe(result)
 
 

@@ -1,5 +1,1 @@
 """Records, their readers, and scores."""
-
-from ._read import read
-
-__all__ = ["read"]

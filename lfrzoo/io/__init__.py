@@ -1,5 +1,1 @@
 """Model files and exports."""
-
-from ._export import export
-
-__all__ = ["export"]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import LfrzooError
-from ..control import LocalModel, frozen
+from ..control._local import LocalModel, frozen
 from ..control._grid import box_grid
 from ..control._matrices import MODELS, check_model
 from ..data._dataset import Records

@@ -7,7 +7,8 @@ from typing import Any
 
 from .._errors import LfrzooError, MissingExtraError
 from .._files import PathLike, check_writable, write_files
-from ..control import Certificate, certify
+from ..control._certificate import Certificate
+from ..control._certify import certify
 from ..control._matrices import MODELS, check_model
 from ..data._dataset import Records
 from ..training._compare import Comparison

@@ -2,7 +2,7 @@
 
 import math
 
-from ..control import Certificate
+from ..control._certificate import Certificate
 from ..training._diagnostics_findings import Finding
 from ..training._diagnostics_verdict import Verdict
 from ._html import Section, box, caption, table, tag

@@ -2,16 +2,24 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ._gyroscope import Gyroscope as Gyroscope
-from ._mass_spring_damper import MassSpringDamper as MassSpringDamper
-from ._signals import multilevel as multilevel
-from ._signals import multisine as multisine
-from ._signals import noisy_sine as noisy_sine
-from ._system import AbstractSystem as AbstractSystem
-from ._system import System as System
+from ._gyroscope import Gyroscope
+from ._mass_spring_damper import MassSpringDamper
+from ._signals import multilevel, multisine, noisy_sine
+from ._system import AbstractSystem, System
 
 if TYPE_CHECKING:
-    from ._rk4 import RK4 as RK4
+    from ._rk4 import RK4
+
+__all__ = [
+    "RK4",
+    "AbstractSystem",
+    "Gyroscope",
+    "MassSpringDamper",
+    "System",
+    "multilevel",
+    "multisine",
+    "noisy_sine",
+]
 
 
 def __getattr__(name: str) -> Any:

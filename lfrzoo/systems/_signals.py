@@ -61,7 +61,7 @@ def multilevel(
     dwell: tuple[float, float],
     key: PRNGKeyArray,
 ) -> Signal:
-    """Steps to values drawn uniformly from `levels`, each held for a time from `dwell` (seconds)."""
+    """Steps to values drawn uniformly from `levels`, each held for seconds drawn from `dwell`."""
     n, ts, rng = check_count("n", n), check_positive("ts", ts), generator(key)
     steps = int(n / max(check_positive("dwell", min(dwell)) / ts - 1, 1)) + 1
     lengths = np.maximum(np.rint(rng.uniform(min(dwell), max(dwell), steps) / ts), 1)

@@ -9,10 +9,12 @@ import numpy as np
 from .._precision import in_float64
 from ._initial_state import initial_state
 from ._levenberg_marquardt import LevenbergMarquardt
+from ._outcome import Outcome, conclude
 from ._problem import Iterate, Problem
 from ._sections import Sections, with_encoder
 from ._simulator import Matrix, Track
-from ._start import MOST_FOR_NEWTON, Outcome, Task, conclude
+from ._start import MOST_FOR_NEWTON
+from ._task import Task
 from ._train import one_blas_thread, train
 
 # A refit expects each value, which is of order 1, to move by about 0.1.

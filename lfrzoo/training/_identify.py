@@ -20,14 +20,16 @@ from ._finish import AddEncoder, Finish, initial_states
 from ._fit import check_data, check_stages
 from ._grow import Wiring, with_integrators_inside
 from ._integrator import slopes
+from ._outcome import Outcome
 from ._pool import Pool
 from ._prepare import Frame, with_scaling
 from ._result import SEARCH, Candidate, FitResult, StageStatus
 from ._search import Search
 from ._split import hold_out, thinned
 from ._stage import AbstractStage
-from ._start import Outcome, Start, Task
+from ._start import Start
 from ._structure import Space
+from ._task import Task
 from ._train import Stop, progress_bar
 
 BUDGET = 120.0

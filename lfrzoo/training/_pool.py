@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from .._errors import LfrzooError, warn
-from ._start import Outcome, Task
+from ._outcome import Outcome
+from ._task import Task
 
 
 class Pool:

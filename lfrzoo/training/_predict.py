@@ -50,7 +50,7 @@ def predict(model: Any, data: Any, window: int = 50, *, x0: Any = None) -> Any:
 
 
 def estimate_x0(model: Any, data: Any, window: int = 50) -> Float[np.ndarray, "*records nx"]:
-    """The initial state that `predict` starts from: a vector, or a row for each record of a list."""
+    """The initial state that `predict` starts from: a vector, or a row for each of a list."""
     x0 = np.array([run[0] for run in replay(model, data, window)])
     return x0[0] if isinstance(data, Dataset) else x0
 

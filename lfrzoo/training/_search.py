@@ -15,10 +15,13 @@ from ..models._lti import LinearStateSpace
 from ..models._model import count_parameters
 from ..models._scaling import Scaling
 from ._integrator import slopes
+from ._linear_start import LinearStart
+from ._outcome import Outcome
 from ._pool import Pool
-from ._start import LinearStart, Outcome, Start, Task
+from ._start import Start
 from ._structure import LARGEST, Space, Structure
 from ._subspace import Subspace, horizons
+from ._task import Task
 from ._train import one_blas_thread
 
 _MOST_ROUNDS = 12
@@ -85,8 +88,8 @@ class Search:
             error = self.tried[0][1]
             assert isinstance(error, BaseException)
             raise LfrzooError(
-                f"every start failed, the first with {error!r}; if an executor ran them, check that "
-                "its workers have this version of lfrzoo"
+                f"every start failed, the first with {error!r}; if an executor ran them, check "
+                "that its workers have this version of lfrzoo"
             ) from error
 
     def _may_integrate(self) -> bool:

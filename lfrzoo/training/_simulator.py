@@ -1,7 +1,6 @@
 """A model and its records, prepared for many simulations with changing values."""
 
 import functools
-
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 

@@ -55,8 +55,8 @@ def test_simulate_writes_every_bit_with_or_without_outputs(folder):
 
 
 def test_compare_prints_and_saves(folder, capsys):
-    line = f"compare train.csv {CHANNELS}{SMALL} --family lfr --family lti --out t.json --report c.html"
-    assert run(line) == 0
+    flags = "--family lfr --family lti --out t.json --report c.html"
+    assert run(f"compare train.csv {CHANNELS}{SMALL} {flags}") == 0
     lfr, lti = json.loads((folder / "t.json").read_text())
     assert lfr["bfr"] > 97 > lti["bfr"]
     assert f"{lti['bfr']:.2f}" in capsys.readouterr().out

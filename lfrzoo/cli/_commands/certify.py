@@ -17,8 +17,9 @@ import numpy as np
 from ..._errors import LfrzooError
 from ..._files import check_writable
 from ..._text import text_table
-from ...control import Certificate, certify, scheduling_range, shrink_box
-from ...control._box import MARGIN
+from ...control._box import MARGIN, scheduling_range, shrink_box
+from ...control._certificate import Certificate
+from ...control._certify import certify
 from ...control._matrices import SCHEDULED, check_model
 from ...io._model_file import load, save
 from ...training._predict import estimate_x0

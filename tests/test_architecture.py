@@ -1,0 +1,55 @@
+import ast
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import lfrzoo as lz
+
+PACKAGE = Path(lz.__file__).parent
+LEVELS = {"models": 1, "data": 2, "flax": 2, "systems": 3, "control": 4, "training": 4, "io": 5}
+LEVELS |= {"report": 6, "zoo": 6, "plots": 7, "cli": 7, "__init__": 8, "__main__": 8}
+
+
+def rooms_imported_by(path):
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            if source.split(".")[0] == "lfrzoo":
+                yield from (f"{source}.{name.name}".split(".")[1] for name in node.names)
+
+
+def test_imports_point_one_way():
+    pairs = {
+        (path.relative_to(PACKAGE).parts[0].removesuffix(".py"), other)
+        for path in PACKAGE.rglob("*.py")
+        for other in rooms_imported_by(path)
+    }
+    assert ("training", "models") in pairs
+    crossing = [(a, b) for a, b in pairs if a != b and b in LEVELS]
+    assert [(a, b) for a, b in crossing if LEVELS.get(a, 0) <= LEVELS[b]] == []
+
+
+def test_importing_changes_nothing_and_loads_nothing_heavy():
+    program = """
+import os, sys, jax
+before = dict(os.environ), dict(jax.config.values)
+import lfrzoo
+from jax._src import xla_bridge
+assert dict(os.environ) == before[0]
+assert all(jax.config.values[key] == value for key, value in before[1].items())
+assert not xla_bridge.backends_are_initialized()
+heavy = '''pandas polars pyarrow openpyxl h5py matplotlib plotly cvxpy control flax distributed
+    optax optimistix diffrax scipy.io scipy.optimize tqdm'''.split()
+assert not (loaded := [name for name in heavy if name in sys.modules]), loaded
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_missing_extra_names_the_command_that_installs_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "control", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[control\]"'):
+        lz.to_control(lz.zoo.load("msd"))

@@ -1,0 +1,55 @@
+import equinox as eqx
+import pytest
+
+import lfrzoo as lz
+from lfrzoo.cli import main
+
+NAMES = ["msd", "cmg", "silverbox", "wiener-hammerstein", "cascaded-tanks", "emps"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_model_loads_and_is_what_its_card_says(name):
+    model, card = lz.zoo.load(name), lz.zoo.card(name)
+    assert isinstance(model, lz.SelfScheduledLFR)
+    assert str(model).startswith(card.structure)
+    assert {c.name: c.unit for g in "uyd" for c in getattr(model.scaling, g)} == card.units
+    assert lz.certify(model, lmi=False).well_posed
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_card_has_the_true_scores(request, name):
+    if name != "msd":
+        request.getfixturevalue("data_dir")
+    scores = lz.zoo.benchmark(name).score(lz.zoo.load(name))
+    assert scores == pytest.approx(lz.zoo.card(name).scores, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "train", "tests"),
+    [
+        ("cmg", 10_000, [30_000]),
+        ("silverbox", 65_062, [21_688, 40_475, 32_000]),
+        ("wiener-hammerstein", 100_000, [78_800]),
+        ("cascaded-tanks", 1024, [1024]),
+        ("emps", 24_841, [24_841]),
+        ("dryer", 700, [300]),
+        ("glass-furnace", 872, [375]),
+    ],
+)
+def test_the_standard_splits(data_dir, name, train, tests):
+    data = lz.zoo.benchmark(name)
+    assert (len(data.train), [len(record) for record in data.tests.values()]) == (train, tests)
+
+
+def test_a_missing_record_says_where_to_get_it_and_where_to_put_it(monkeypatch, tmp_path):
+    monkeypatch.setenv("LFRZOO_DATA", str(tmp_path))
+    with pytest.raises(FileNotFoundError, match=r"SNLS80mV.*nonlinearbenchmark\.org.*LFRZOO_DATA"):
+        lz.zoo.benchmark("silverbox")
+
+
+def test_the_command_lists_shows_and_saves(capsys, tmp_path):
+    assert main(["zoo"]) == 0
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()[1:]] == NAMES
+    assert main(["zoo", "emps", "--out", str(tmp_path / "emps.json")]) == 0
+    assert "Janot" in capsys.readouterr().out
+    assert eqx.tree_equal(lz.load(tmp_path / "emps.json"), lz.zoo.load("emps"))
