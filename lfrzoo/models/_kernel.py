@@ -91,7 +91,10 @@ def single_kernel(loop: Loop, *args: Array) -> Sequence[Array]:
 
     `loop` takes and returns flat arrays and closes over none.
     """
-    return linear_kernel(loop, None, args, (), jax.make_jaxpr(loop)(*args).out_avals)
+    traced = jax.make_jaxpr(loop)(*args)
+    if traced.effects:
+        return jaxpr_as_fun(traced)(*args)  # JAX must see a print or a callback, to keep its order.
+    return linear_kernel(loop, None, args, (), traced.out_avals)
 
 
 def linear_kernel(

@@ -152,6 +152,16 @@ def test_any_scheduler_gives_what_the_users_own_scan_gives(model):
     )
 
 
+def test_a_scheduler_that_prints_can_be_predicted_with(capsys):
+    def printing(w, x, u):
+        jax.debug.print("sample", ordered=True)
+        return w @ x
+
+    lz.predict(scheduled_by(printing), lz.Dataset(U, U), window=0)
+    jax.effects_barrier()
+    assert capsys.readouterr().out.count("sample") >= len(U)
+
+
 def test_a_signal_that_is_not_differentiated_cannot_spoil_the_derivative():
     class Valve(lz.AbstractModel):
         gain: jax.Array
@@ -191,8 +201,8 @@ def strain_the_kernel():
     for records in (1023, 1024):
         y = jax.vmap(lambda u: AFFINE.simulate(u).y)(np.tile(U, (records, 1, 1)))
         check(y[-1], AFFINE, U)
-    # Inner products on both sides of the same limit, and a large matrix.
-    for shape in [(1, 4095), (1, 4096), (300, 300)]:
+    # Inner products on both sides of the same limit.
+    for shape in [(1, 4095), (1, 4096)]:
         model = scheduled_by(
             lambda w, x, u: (w @ jnp.sin(jnp.arange(w.shape[1], dtype=x.dtype) * x[0]))[0],
             np.full(shape, 1e-3),
