@@ -122,12 +122,12 @@ def million() -> str:
 
 
 def loop() -> str:
-    from loop import ROWS
+    from loop import TABLE
 
     examples = read(RESULTS.with_name("loop.json"))["examples"]
     rows = [
         [label, *(f"{e[section][key]:.3g}" for e in examples.values())]
-        for label, section, key, _ in ROWS
+        for section, key, label, _ in TABLE
     ]
     return table(["What", *examples], rows)
 

@@ -112,5 +112,5 @@ def _numbers(text: str) -> tuple[int, ...]:
 
 
 def _eta(text: str) -> int | tuple[int, ...]:
-    numbers = _numbers(text) or (0,)
-    return numbers if len(numbers) > 1 else numbers[0]
+    first, *rest = _numbers(text) or (0,)
+    return (first, *rest) if rest else first

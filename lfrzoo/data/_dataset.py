@@ -166,7 +166,7 @@ def as_signal(name: str, value: Any) -> Float[np.ndarray, "time channel"]:
         if hasattr(value, "isna"):
             value = value.astype("Float64").to_numpy(np.float64, na_value=np.nan)
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         if np.asarray(value).dtype.kind in "cmM":
             raise TypeError(f"it holds {np.asarray(value).dtype}")
         signal = np.array(value, np.float64, order="C")

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import LfrzooError
-from ..control._local import LocalModel, frozen
 from ..control._grid import box_grid
+from ..control._local import LocalModel, frozen
 from ..control._matrices import MODELS, check_model
 from ..data._dataset import Records
 from ..training._diagnostics import Trial, run_trial

@@ -147,12 +147,12 @@ class System(AbstractSystem):
 
     @in_float64
     def measure(self, x: Float[np.ndarray, "time nx"], u: Float[np.ndarray, "time nu"]) -> Dataset:
-        y = x[:, 0] if self._output is None else jax.vmap(self._output)(x, u)
+        y = x[:, 0] if self._output is None else jax.vmap(self._output)(*jax.device_put((x, u)))
         return Dataset(u, y, ts=self.ts)
 
 
 @eqx.filter_jit
-def _integrate(system: AbstractSystem, x0: Array, u: Array, u_next: Array) -> Array:
+def _integrate(system: AbstractSystem, x0: Any, u: Any, u_next: Any) -> Array:
     import diffrax
 
     def field(t: Any, x: Array, ends: Any) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Generator
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Linearisation:
             with np.errstate(all="ignore"):
                 total[np.ix_([*own, -1], [*own, -1])] += sum(block.T @ block for block in blocks)
         of_gain = np.eye(gain.size)[:, : gain.size * train_gain]
-        self._chain = block_diag(*simulator.chain(theta), of_gain, np.eye(x0.size))
+        self._chain: Any = block_diag(*simulator.chain(theta), of_gain, np.eye(x0.size))
         with np.errstate(all="ignore"):
             self.H = self._chain.T @ total[:-1, :-1] @ self._chain / problem.samples
             self.g = self._chain.T @ total[:-1, -1] / problem.samples

@@ -63,8 +63,8 @@ def _optax_step(
     tree: Any,
     state: Any,
     updates: Any,
-    size: Array,
-    step: Array,
+    size: Any,
+    step: Any,
     arguments: Any,
 ) -> tuple[Array, Any, Any, Any]:
     """Take `updates`, and prepare the next ones from the gradient there."""
@@ -159,7 +159,7 @@ def _start(minimiser: Any, vector: Any, arguments: Any) -> Any:
 
 
 @eqx.filter_jit
-def _iterate(minimiser: Any, vector: Any, state: Any, count: Array, arguments: Any) -> Any:
+def _iterate(minimiser: Any, vector: Any, state: Any, count: Any, arguments: Any) -> Any:
     import optimistix
 
     arrays, static = eqx.partition(state, eqx.is_array)

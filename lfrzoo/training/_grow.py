@@ -104,7 +104,7 @@ def _axes(structure: Structure, wiring: Wiring) -> dict[str, tuple[Labels, Label
     nx = structure.nx - wiring.ny * structure.integrating
     sizes = {"x": nx, "u": wiring.nu, "d": wiring.nd, "y": wiring.ny, "p": structure.n_p, "1": 1}
     x, u, d, y, p, one = ([(name, i) for i in range(n)] for name, n in sizes.items())
-    axes = dict(zip(_LINEAR, [(x, x), (x, u), (y, x), (y, u)], strict=True))
+    axes: dict[str, Any] = dict(zip(_LINEAR, [(x, x), (x, u), (y, x), (y, u)], strict=True))
     if structure.family == "lti":
         return axes
     w = [("w", i, j) for i, size in enumerate(structure.blocks) for j in range(size)]
@@ -148,6 +148,7 @@ def _embed(
 def _matrices(model: Any, structure: Structure) -> dict[str, Matrix]:
     if structure.family == "lti":
         return dict(zip(_LINEAR, (model.A, model.B, model.C, model.D), strict=True))
+    values: dict[str, Any]
     if isinstance(model, LPVStateSpace):
         stacks = zip(_LINEAR, (model.A, model.B, model.C, model.D), strict=True)
         values = {f"{name}{i - 1 if i else ''}": m for name, s in stacks for i, m in enumerate(s)}
@@ -155,7 +156,7 @@ def _matrices(model: Any, structure: Structure) -> dict[str, Matrix]:
         values = {name: getattr(model.plant, name) for name in _PLANT}
         if (dzw := model.plant.dzw) is not None:
             values |= {"Dzw": np.asarray(_evaluate(dzw)), "Dd": dzw.Dd[:, None]}
-    part = model if isinstance(model, NonlinearLFR) else model.scheduler
+    part: Any = model if isinstance(model, NonlinearLFR) else model.scheduler
     values |= {} if part is model else {"W": part.W}
     if not structure.hidden:
         return values | {"b": part.b[:, None]}
@@ -167,7 +168,7 @@ def _matrices(model: Any, structure: Structure) -> dict[str, Matrix]:
 
 def _build(m: dict[str, Matrix], structure: Structure, wiring: Wiring, scaling: Scaling) -> Any:
     if structure.family == "lti":
-        return LinearStateSpace(*(m[name] for name in _LINEAR), scaling)
+        return LinearStateSpace(m["Ax"], m["Bu"], m["Cy"], m["Dyu"], scaling)
     network = structure.hidden and assemble(
         Network,
         weights=(*(m[f"W{i}"] for i in range(len(structure.hidden))), m["Wout"]),

@@ -36,7 +36,7 @@ def initial_state(simulator: Simulator, point: Point, track: Track, window: int)
 
     def cost(x0: Vector, variance: float) -> tuple[float, Vector]:
         error = errors(x0)
-        total = error @ error / variance + (x0 - mean) @ precision @ (x0 - mean)
+        total = float(error @ error / variance + (x0 - mean) @ precision @ (x0 - mean))
         return total if total < np.inf else np.inf, error
 
     def refine(x0: Vector, variance: float) -> tuple[Vector, float]:

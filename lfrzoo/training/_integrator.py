@@ -20,6 +20,9 @@ class Integrated(AbstractScaledModel):
     inner: AbstractScaledModel
     rates: tuple[float, ...] = eqx.field(static=True)
 
+    def __init__(self, inner: AbstractScaledModel, rates: tuple[float, ...]):
+        self.inner, self.rates = inner, rates
+
     @property
     def scaling(self) -> Scaling:
         return self.inner.scaling

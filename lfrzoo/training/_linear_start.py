@@ -39,12 +39,13 @@ class LinearStart:
             return None
         began, order = time.perf_counter(), self.estimates[0].nx
         with one_blas_thread():
-            starts = []
+            starts: list[tuple[Problem, Iterate]] = []
             for estimate in self.estimates:
                 problem = task.problem(self._wrapped(task, estimate, np.eye(self.size, order)))
                 simulator, theta = problem.simulator, problem.simulator.theta
                 x0 = [initial_state(simulator, simulator.point(theta), t, 50) for t in task.train]
                 starts.append((problem, Iterate(theta, np.array(x0))))
+            problem = starts[0][0]  # All have the same structure and data.
             gain = (
                 along_slopes(task, problem.simulator.nx).gain
                 if self.structure.integrating
@@ -57,8 +58,8 @@ class LinearStart:
             else:
                 plans = [[last]] + [[ObserverContinuation(10, shrinkage=1.0), last]] * self.thorough
             runs = [
-                train(*start, plan, task.stop, patience=12)
-                for start in starts[: 2 if self.thorough else 1]
+                train(own, start, plan, task.stop, patience=12)
+                for own, start in starts[: 2 if self.thorough else 1]
                 for plan in plans
             ]
             run = min(runs, key=lambda run: (run.best.cost == np.inf, run.best.val))

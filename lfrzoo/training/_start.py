@@ -82,7 +82,9 @@ class Start:
         last = LevenbergMarquardt(self.steps, 0.1 / self.steps, self.shrinkage)
         if self.structure.integrating and self.structure != self.parent.structure:
             return [along_slopes(task, nx, 40, self.shrinkage), last]
-        return [ObserverContinuation(10, shrinkage=self.shrinkage)] * self.observer + [last]
+        return (
+            [ObserverContinuation(10, shrinkage=self.shrinkage), last] if self.observer else [last]
+        )
 
 
 def along_slopes(task: Task, nx: int, steps: int = 0, shrinkage: float = 1.0) -> Any:

@@ -31,7 +31,7 @@ class Subspace:
         future_u, future_y = (
             part.reshape(n, -1) for part in np.split(windows[:, horizon:], [nu], 2)
         )
-        R = np.linalg.qr(np.c_[future_u, self._past, future_y], mode="r")
+        R = np.asarray(np.linalg.qr(np.c_[future_u, self._past, future_y], mode="r"))
         # What the future inputs explain is removed; their own columns may be of deficient rank.
         of_u, rest = R[:, : horizon * nu], R[:, horizon * nu :]
         rest = rest - of_u @ np.linalg.lstsq(of_u, rest, rcond=1e-10)[0]
