@@ -212,7 +212,7 @@ class LBFGS(_AbstractOptimistixStage):
     """
 
     steps: int = 4000
-    memory: int = 20
+    memory: int = 50
     tolerance: float = 1e-10
 
     def __post_init__(self) -> None:

@@ -42,12 +42,19 @@ class Compiled:
     """A jitted function of fixed shapes that several threads share, and only one compiles."""
 
     def __init__(self, function: Callable[..., Any]):
-        self._function, self._compiled, self._lock = function, None, threading.Lock()
+        self._function, self._lock = function, threading.Lock()
+        self._compiled: Any = None
+
+    def prepare(self, *args: Any, wait: bool) -> None:
+        """Compile for these arguments. Without `wait`, leave it to a thread that is at it."""
+        if self._compiled is None and self._lock.acquire(wait):
+            try:
+                self._compiled = self._compiled or jax.jit(self._function).lower(*args).compile()
+            finally:
+                self._lock.release()
 
     def __call__(self, *args: Any) -> list[np.ndarray]:
-        if self._compiled is None:
-            with self._lock:
-                self._compiled = self._compiled or jax.jit(self._function).lower(*args).compile()
+        self.prepare(*args, wait=True)
         return [np.asarray(out) for out in self._compiled(*args)]
 
 

@@ -70,7 +70,10 @@ class Simulator:
             if is_dzw(node):
                 layout, live, fixed = lay_out(node, own)
                 matrix = functools.partial(shared(_dzw_map, layout, fixed), fixed)
-                nodes[i] = EvaluatedDzw(matrix(_flat(live))[0], is_contraction(node))
+                # Of a live matrix only the shape matters here, and compiling the map can wait.
+                nw = getattr(node, "nw", None) if any(own) else None
+                value = np.zeros((nw, nw)) if nw else matrix(_flat(live))[0]
+                nodes[i] = EvaluatedDzw(value, is_contraction(node))
                 self._parts += [(len(_flat(live)), matrix)] * any(own)
             elif any(own):
                 self._parts.append((node.size, None))
@@ -93,8 +96,17 @@ class Simulator:
     def chain(self, theta: Vector) -> list[Matrix]:
         """The diagonal blocks of ∂live/∂theta."""
         return [
-            matrix(part)[1] if matrix else np.eye(len(part)) for part, matrix in self._pieces(theta)
+            _differences(matrix, part) if matrix else np.eye(len(part))
+            for part, matrix in self._pieces(theta)
         ]
+
+    def prepare(self, track: Track) -> None:
+        """Compile the slowest loop, unless another thread has begun to and this one can go on."""
+        kernels, nx = self._kernels, self.nx
+        point = np.zeros(kernels.n_live), np.zeros((nx, self.ny))
+        block = track.rows[: kernels.rows], np.int64(0)
+        state = np.zeros((nx, kernels.n_columns + 1))
+        kernels.jacobian.prepare(*point, state, *block, *self._constants, wait=False)
 
     def _forward(self, point: Point, x0: Vector, track: Track, stop: int | None) -> Iterator[Any]:
         for span, block, n in track.blocks(BLOCK, stop):
@@ -143,8 +155,11 @@ def _flat(arrays: Sequence[Any]) -> Vector:
 
 
 def _dzw_map(layout: Layout) -> Compiled:
-    def matrix(fixed: Sequence[Any], theta: Any) -> tuple[Any, Any]:
-        value = layout.build(layout.split(theta), fixed)()
-        return value.ravel(), value
+    return Compiled(lambda fixed, theta: [layout.build(layout.split(theta), fixed)()])
 
-    return Compiled(lambda *args: jax.jacfwd(matrix, 1, has_aux=True)(*args)[::-1])
+
+def _differences(matrix: Any, theta: Vector) -> Matrix:
+    # Central differences are good to ten digits here, and spare a second of compilation.
+    steps = np.diag(1e-6 * np.maximum(np.abs(theta), 1))
+    columns = [(matrix(theta + h)[0] - matrix(theta - h)[0]).ravel() / (2 * h.max()) for h in steps]
+    return np.array(columns).T

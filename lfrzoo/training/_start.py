@@ -50,6 +50,8 @@ class Start:
         with one_blas_thread(), jax.numpy_dtype_promotion("standard"):
             model, x0 = self.initial(task)
             problem = task.problem(model)
+            if task.stages is None and len(problem.simulator.theta) <= MOST_FOR_NEWTON:
+                problem.simulator.prepare(task.train[0])
             start, patience = Iterate(problem.simulator.theta, x0), _PATIENCE * self.steps / 120
             stages = task.stages or self._stages(task, model.nx, len(start.theta))
             run = train(
