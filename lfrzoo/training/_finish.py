@@ -45,7 +45,7 @@ class Finish:
                 plenty = parent.independent * problem.samples > 10 * len(start.theta)
                 steps, shrinkage = 100 if plenty else 15, _PRIOR_PRECISION / parent.independent
             stages = [LevenbergMarquardt(steps, 1e-3, shrinkage)]
-            if task.stages is not None or len(start.theta) > MOST_FOR_NEWTON:
+            if task.stages is not None or start.theta.size + start.x0.size > MOST_FOR_NEWTON:
                 stages = list(task.stages or ())[-1:] * self.held_out
             for plan in (stages, []):
                 run = train(problem, start, plan, task.stop, patience=30)

@@ -117,6 +117,8 @@ def identify(
     frame = Frame(blank, "train", records)
     everything = [frame.track(record) for record in records]
     fitted, held = (everything, [*map(frame.track, given)]) if given else hold_out(everything)
+    if max(track.length for track in fitted) < 8:
+        raise LfrzooError("train has too few samples in each record; give one with at least 8")
     shape = check_reads(reads, first.nd), check_choice("activation", activation, ACTIVATIONS)
     wiring = Wiring(*frame.sizes, *shape, slopes(fitted)[1], bool(constant_input))
     sample = thinned(fitted, 20_000)
@@ -143,9 +145,7 @@ def identify(
         scores: list[float] = []
         with Pool(executor, show) as pool:
             search = Search(space, task, pool, seed, starts)
-            search.find_linear(frame.model.scaling, integrating)
-            if family != "lti":
-                search.find_nonlinear()
+            search.explore(frame.model.scaling, integrating)
             ended, task.stop.deadline = task.stop.reason(), began + budget
             # A SUBNET's encoder is still to be trained, so its validation data stay apart.
             refit = not given and family != "subnet"

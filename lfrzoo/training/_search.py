@@ -63,7 +63,7 @@ class Search:
             # On few data, a validation error below the training error is luck.
             error = max(o.val, o.best.cost) + o.drift if self._task.short else o.val
             doubts = np.log(count_parameters(o.model)) + 2 * (o.structure.family != "lti")
-            return np.log(error + 1e-20) + price * (doubts + 3 * o.fragile)
+            return np.log(error + 1e-16) + price * (doubts + 3 * o.fragile)
 
         return min(outcomes, key=rank)
 
@@ -75,7 +75,18 @@ class Search:
         results = self._pool.run(starts, self._task)
         self.tried += [(s, r) for s, r in zip(starts, results, strict=True) if r is not None]
 
-    def find_linear(self, scaling: Scaling, integrating: bool | None) -> None:
+    def explore(self, scaling: Scaling, integrating: bool | None) -> None:
+        """Run the search. Ctrl-C ends it, and is passed on only if there is no model yet."""
+        try:
+            self._find_linear(scaling, integrating)
+            if self.space.family != "lti":
+                self._find_nonlinear()
+        except KeyboardInterrupt:
+            self._task.stop.pressed.set()
+            if not self.outcomes():
+                raise
+
+    def _find_linear(self, scaling: Scaling, integrating: bool | None) -> None:
         """Linear models of rising order, until more states stop helping."""
         if integrating is not True:
             self._orders(scaling, False)
@@ -176,7 +187,7 @@ class Search:
                 counts[structure] = max(starts, counts.get(structure, 0))
         return [self._fresh(structure, starts) for structure, starts in counts.items()]
 
-    def find_nonlinear(self) -> None:
+    def _find_nonlinear(self) -> None:
         """Fresh starts first; then grow, shrink, restart and continue the best so far."""
         count = self._starts or (8 if self._task.short else 4)
         batches = self._first_round(count)

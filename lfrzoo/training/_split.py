@@ -7,6 +7,7 @@ from ._simulator import Track
 
 _FEWEST = 40
 _PIECES = 4
+_MOST_PIECES = 64  # Each has an initial state to train.
 
 
 def hold_out(tracks: list[Track]) -> tuple[list[Track], list[Track]]:
@@ -34,11 +35,12 @@ def hold_out(tracks: list[Track]) -> tuple[list[Track], list[Track]]:
 
 def thinned(tracks: list[Track], samples: int) -> list[Track]:
     """`tracks` itself if it is not much longer than `samples`, else evenly spread pieces of it."""
-    if sum(track.length for track in tracks) <= 1.25 * samples:
+    if sum(track.length for track in tracks) <= 1.25 * samples and len(tracks) <= _MOST_PIECES:
         return tracks
     size = samples // _PIECES
     pieces = [(t, start) for t in tracks for start in range(0, max(t.length - size, 0) + 1, size)]
     pieces = [(t, start) for t, start in pieces if t.weight[start : start + size].any()] or pieces
     mean = np.mean([min(track.length, size) for track, _ in pieces])
-    picks = np.unique(np.linspace(0, len(pieces) - 1, int(np.ceil(samples / mean))).astype(int))
+    count = min(int(np.ceil(samples / mean)), _MOST_PIECES)
+    picks = np.unique(np.linspace(0, len(pieces) - 1, count).astype(int))
     return [pieces[i][0].part(pieces[i][1], pieces[i][1] + size) for i in picks]

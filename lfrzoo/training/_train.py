@@ -20,7 +20,7 @@ class Stop:
         self.deadline, self.pressed = deadline, threading.Event()
 
     def __reduce__(self) -> Any:
-        return Stop, (self.deadline,)
+        return Stop, (-np.inf if self.pressed.is_set() else self.deadline,)
 
     def reason(self) -> Reason | None:
         if self.pressed.is_set():

@@ -262,3 +262,18 @@ def test_compare_fits_every_family_and_saves_its_table(reference, tmp_path):
 def test_bad_settings_are_named(options, message):
     with pytest.raises(lz.LfrzooError, match=message):
         lz.identify(**dict(train=TRAIN) | options)
+
+
+@pytest.mark.parametrize(
+    "train",
+    [
+        lz.Dataset(TRAIN.u, np.full(400, 3.0)),
+        lz.Dataset(TRAIN.u, np.where(np.arange(400) % 5, np.nan, bilinear(0, strength=0)[1])),
+        [lz.Dataset(TRAIN.u, bilinear(0, strength=0)[1])[i : i + 20] for i in range(0, 380, 20)],
+    ],
+    ids=["a constant output", "every fifth output", "many short records"],
+)
+def test_unusual_exact_records_are_fitted_exactly(train):
+    model = lz.identify(train, family="lti", nx=2).model
+    record = train if isinstance(train, lz.Dataset) else train[0]
+    assert lz.rmse(record.y, lz.predict(model, record)) < 1e-6
