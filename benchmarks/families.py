@@ -2,10 +2,13 @@
 
 import dataclasses
 import json
+import math
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from common import PAPER_MSD, describe
+from scipy.optimize import least_squares
 
 import lfrzoo as lz
 
@@ -20,11 +23,13 @@ SHELF = Path(__file__).parent.parent / "lfrzoo" / "zoo" / "models"
 ZOO = {
     "msd": PAPER_MSD,
     "cmg": {},
-    "silverbox": {},
+    "silverbox": dict(budget=400),  # The default budget cuts this search short.
     "wiener-hammerstein": {},
     "cascaded-tanks": {},
-    # A mass with friction that depends on its speed, driven by a force; the position is measured.
-    "emps": dict(nx=2, n_p=1, reads="x", integrating=True, constant_input=True),
+    # A mass with Coulomb and viscous friction, whose position is measured and controlled. The
+    # record holds only three speeds in each direction, so the scheduler must be small.
+    "emps": dict(nx=2, n_p=1, eta=1, dependency="affine", hidden=(2,), activation="log", reads="x")
+    | dict(integrating=True, constant_input=True, closed_loop=True),
 }
 
 
@@ -57,6 +62,27 @@ def train_for_the_zoo(name: str) -> dict:
     return {"seed": 0, "metric": data.metric, "scores": card.scores} | describe(result)
 
 
+def rigid_drive() -> dict:
+    """The EMPS authors' model, fitted to the training record's speed: what physics alone scores."""
+    data = lz.zoo.benchmark("emps")
+
+    def positions(values: np.ndarray, record: lz.Dataset) -> np.ndarray:
+        mass, viscous, asymmetry, dry, offset = values
+        q, v = [record.y[0, 0]], (record.y[5, 0] - record.y[0, 0]) / (5 * record.ts)
+        for u in record.u[:-1, 0].tolist():
+            q.append(q[-1] + record.ts * v)
+            friction = viscous * v + asymmetry * abs(v) + dry * math.tanh(v / 0.002) + offset
+            v += record.ts * (u - friction) / mass
+        return np.array(q)[:, None]
+
+    def speed_error(values: np.ndarray) -> np.ndarray:
+        return np.diff(positions(values, data.train) - data.train.y, axis=0)[:, 0] / data.train.ts
+
+    values, test = least_squares(speed_error, [3, 6, 0, 0.6, 0]).x, data.tests["test"]
+    rows = slice(data.window, None)
+    return {"test": 1e3 * lz.rmse(test.y[rows], positions(values, test)[rows])}
+
+
 def certify(name: str) -> dict:
     model, train = lz.zoo.load(name), lz.zoo.benchmark(name).train
     shrunk = lz.shrink_box(model, train, x0=lz.estimate_x0(model, train))
@@ -70,6 +96,7 @@ def certify(name: str) -> dict:
 
 CASES = {
     **{f"zoo/{name}": partial(train_for_the_zoo, name) for name in SYSTEMS},
+    "physics/emps": rigid_drive,
     **{f"certify/{name}": partial(certify, name) for name in SYSTEMS},
     **{f"families/{s}/{name}": partial(family, s, name) for s in SYSTEMS for name in FAMILIES},
 }

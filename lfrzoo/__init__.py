@@ -36,6 +36,7 @@ from .training._gradient_stages import LBFGS, Adam, OptaxStage, OptimistixStage
 from .training._identify import identify
 from .training._levenberg_marquardt import LevenbergMarquardt, ObserverContinuation
 from .training._predict import estimate_x0, predict
+from .training._prediction_error import PredictionError
 from .training._result import Candidate, Checkpoint, FitResult, StageStatus
 from .training._sections import Sections
 
@@ -68,6 +69,7 @@ __all__ = [
     "ObserverContinuation",
     "OptaxStage",
     "OptimistixStage",
+    "PredictionError",
     "ResNetScheduler",
     "Scaling",
     "Sections",

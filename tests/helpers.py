@@ -56,7 +56,7 @@ def numpy_dzw(dzw, nw):
 def numpy_network(network, v):
     for weight, bias in zip(network.weights[:-1], network.biases[:-1], strict=True):
         v = weight @ v + bias
-        v = np.tanh(v) if network.activation == "tanh" else np.maximum(v, 0)
+        v = {"tanh": np.tanh(v), "relu": v * (v > 0), "log": np.log(1 + v**2)}[network.activation]
     return network.weights[-1] @ v + network.biases[-1]
 
 

@@ -13,7 +13,7 @@ from ._records import add_record_arguments, parse_rows, read_records
 
 _KEYWORDS = (
     *("nx", "n_p", "eta", "dependency", "hidden", "reads", "activation", "integrating"),
-    *("constant_input", "starts", "seed", "budget", "window"),
+    *("constant_input", "closed_loop", "starts", "seed", "budget", "window"),
 )
 
 
@@ -39,8 +39,8 @@ def add_search_arguments(parser: argparse.ArgumentParser, budget: float) -> None
         action=argparse.BooleanOptionalAction,
         help="whether each output is an exact integral, such as a position",
     )
-
     add("--constant-input", action="store_true", help="keep B and D independent of p")
+    add("--closed-loop", action="store_true", help="the records were measured under feedback")
 
     add = parser.add_argument_group("effort").add_argument
     add(

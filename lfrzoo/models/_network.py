@@ -18,6 +18,8 @@ from ._linalg import matvec
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": jnp.tanh,
     "relu": lambda a: jnp.maximum(a, 0),
+    # 1 + tanh(log r) is a ratio of powers of r, so this lets a scheduler follow a power law.
+    "log": lambda a: jnp.log1p(a * a),
 }
 
 

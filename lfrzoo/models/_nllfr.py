@@ -20,7 +20,7 @@ class NonlinearLFR(AbstractScaledModel):
         plant: The linear plant, with `dzw=None`. z and w each have `plant.nw` entries.
         hidden: The widths of f's hidden layers.
         scaling: From the user's units to the plant's. `None` is the identity.
-        activation: `"tanh"` or `"relu"`.
+        activation: `"tanh"`, `"relu"` or `"log"`.
         key: Draws f's weights.
     """
 

@@ -108,7 +108,8 @@ class ResNetScheduler(_AbstractReader):
 
     Args:
         hidden: The widths of the network's hidden layers.
-        activation: `"tanh"`, or `"relu"` for systems with sharp corners such as a saturation.
+        activation: `"tanh"`; `"relu"` for sharp corners, such as a saturation; or `"log"`, which is
+            log(1 + a²), for power laws such as dry friction.
     """
 
     W: Float[Values, "n_p nv"]

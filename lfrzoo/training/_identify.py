@@ -22,6 +22,7 @@ from ._grow import Wiring, with_integrators_inside
 from ._integrator import slopes
 from ._outcome import Outcome
 from ._pool import Pool
+from ._prediction_error import PredictionError
 from ._prepare import Frame, with_scaling
 from ._result import SEARCH, Candidate, FitResult, StageStatus
 from ._search import Search
@@ -55,6 +56,7 @@ def identify(
     activation: str = "tanh",
     integrating: bool | None = None,
     constant_input: bool = False,
+    closed_loop: bool = False,
     starts: int | None = None,
     seed: int = 0,
     budget: float = BUDGET,
@@ -82,11 +84,13 @@ def identify(
         dependency: `"affine"` or `"rational"`.
         hidden: The widths of the scheduler's hidden layers. `()` is the linear-tanh scheduler.
         reads: Which of x, u and d the scheduler reads. `"d"` gives external scheduling.
-        activation: That of the hidden layers: `"tanh"` or `"relu"`.
+        activation: That of the hidden layers: `"tanh"`, `"relu"` or `"log"`.
         integrating: Whether each output is an exact integral, like a position. The integrators
             count in `nx`. By default this is tried where linear models point to it.
         constant_input: Keep Dzu = 0, so that B and D do not depend on p. Much of LPV synthesis
             needs that, and data from a closed loop cannot tell how the input's gain varies.
+        closed_loop: The data were measured under feedback. Each start is then trained by the stage
+            `PredictionError`, which the controller does not bias.
         starts: The fresh starts of each structure in a round. With all sizes given, there is then
             only one round. By default rounds go on for as long as they help.
         seed: Draws the starts.
@@ -109,6 +113,9 @@ def identify(
         raise LfrzooError(
             f"the family {family!r} has no Dzu to keep zero; leave constant_input out"
         )
+    if closed_loop and stages is not None:
+        raise LfrzooError("closed_loop sets the stages; leave one of closed_loop and stages out")
+    stages = [PredictionError()] if closed_loop else stages
     if integrating and (nx or np.inf) <= first.ny:
         raise LfrzooError(f"nx is {nx}, all taken by the integrators; give at least {first.ny + 1}")
 

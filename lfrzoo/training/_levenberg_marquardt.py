@@ -37,7 +37,7 @@ class LevenbergMarquardt(AbstractStage):
 
     def _run(self, problem: Problem, start: Iterate) -> Steps:
         descent = Descent(problem, start, self.shrinkage)
-        return (yield from _report(descent, descent.run(self.steps, self.tolerance)))
+        return (yield from report(descent, descent.run(self.steps, self.tolerance)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,12 +74,12 @@ class ObserverContinuation(LevenbergMarquardt):
         for i, fraction in enumerate(self.fractions):
             descent.gain = descent.gain * fraction / self.fractions[max(i - 1, 0)]
             run = descent.run(self.steps, self.tolerance, train_gain=i == 0 and self.gain is None)
-            if (reason := (yield from _report(descent, run))) == "diverged":
+            if (reason := (yield from report(descent, run))) == "diverged":
                 break
         return reason
 
 
-def _report(descent: Descent, run: Generator[None, None, Reason]) -> Steps:
+def report(descent: Descent, run: Generator[None, None, Reason]) -> Steps:
     """Pass on every few iterates of `run`, and its last, with the cost of free simulation."""
     problem, reported, reason = descent.problem, descent.count, None
     while reason is None:

@@ -71,7 +71,8 @@ def train(
             while reason is None:
                 taken, iterate, cost = next(steps)
                 entry = check(name, before + taken, iterate, cost)
-                best, last = min(best, entry, key=rank), entry if np.isfinite(cost) else last
+                last = entry if np.isfinite(cost) else last
+                best = last if stage._keeps_last else min(best, entry, key=rank)
                 on_checkpoint(entry[1], sum(done.steps for done in stages[:i]) + taken)
                 idle = entry[1].step - max(best[1].step, before)
                 if stage is stages[-1] and idle > patience:

@@ -62,7 +62,7 @@ MODELS = {
     ),
     **{
         name: functools.partial(random_lfr, hidden=(5, 4), activation=name, reads=reads)
-        for name, reads in zip(ACTIVATIONS, ["xud", "xd"], strict=True)
+        for name, reads in zip(ACTIVATIONS, ["xud", "xd", "xu"], strict=True)
     },
     "pivoting": pivoting,
     "shrunk": shrunk,
@@ -120,7 +120,7 @@ def test_c_matches_simulate(tmp_path, name):
 
 
 @needs_gcc
-@pytest.mark.parametrize("name", ["shrunk", "relu", "linear"])
+@pytest.mark.parametrize("name", ["shrunk", "relu", "log", "linear"])
 def test_single_precision_c_uses_no_double(tmp_path, name):
     model, u, d, x0, expected = case(name)
     source, _ = lz.export(model, tmp_path / "rig.c", precision="single")

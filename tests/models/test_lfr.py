@@ -18,6 +18,7 @@ KEY = jr.key(0)
         dict(dzw=None),
         dict(dzw=lz.WellPosedDzw, hidden=(4, 3)),
         dict(hidden=(5,), activation="relu", nd=0, eta=(1, 1)),
+        dict(hidden=(2,), activation="log", dzw=None),
         dict(reads="d", nx=1, nu=1, ny=1, eta=(1,)),
         dict(eta=(7, 7)),
     ],

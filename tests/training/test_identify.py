@@ -45,7 +45,7 @@ def test_it_recovers_a_system_and_lists_its_candidates(reference):
     assert fit_on_test(reference.model) > 99 > 90 > fit_on_test(reference.linear)
     assert [c.family for c in reference.candidates] == ["lti"] * 2 + ["lfr"] * 3
     (chosen,) = (c for c in reference.candidates if c.chosen)
-    assert (chosen.sizes, chosen.parameters) == (SIZES, 22)
+    assert (chosen.sizes, chosen.parameters) == (SIZES, 21)
     assert f"{chosen.score:.3f}" in repr(reference)
     assert "<table>" in reference._repr_html_()
     assert lz.nrmse_fit(TRAIN.y, lz.predict(reference.model, TRAIN, x0=reference.x0)) > 97

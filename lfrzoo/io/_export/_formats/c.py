@@ -15,7 +15,7 @@ from ...._errors import LfrzooError
 from .._description import Description, Schedule
 from .._source import activation_code, channel_lines, identifier
 
-_ACTIVATIONS = {"tanh": "tanh$f(@)", "relu": "@ < 0 ? 0 : @"}
+_ACTIVATIONS = {"tanh": "tanh$f(@)", "relu": "@ < 0 ? 0 : @", "log": "log1p$f(@ * @)"}
 
 _STEP = "void ${n}_step($real *x, const $real *u, const $real *d, $real *y)"
 _SCHEDULE = "void ${n}_schedule(const $real *x, const $real *u, const $real *d, $real *p)"

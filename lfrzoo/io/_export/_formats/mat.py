@@ -13,7 +13,7 @@ from .._mat_file import as_columns, mat_file
 from .._source import activation_code, channel_lines, identifier
 
 _VERSION = 1
-_ACTIVATIONS = {"tanh": "tanh(h)", "relu": "max(h, 0)"}
+_ACTIVATIONS = {"tanh": "tanh(h)", "relu": "max(h, 0)", "log": "log1p(h .^ 2)"}
 
 _SIMULATE = Template("""\
 function [y, x, p] = ${name}_simulate(u, d, x0)

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+import lfrzoo as lz
+
+
+def closed_loop(n=6000):
+    """x⁺ = 0.9 x + 0.5 u + w, y = x, under u = r − y with a weak r."""
+    r, w = np.random.default_rng(0).normal(size=(2, n))
+    u, y = np.zeros(n), np.zeros(n + 1)
+    for k in range(n):
+        u[k] = r[k] - y[k]
+        y[k + 1] = 0.9 * y[k] + 0.5 * u[k] + 0.5 * w[k]
+    return lz.Dataset(u, y[:-1])
+
+
+def pole_and_gain(model):
+    return model.A.item(), (model.C @ model.B).item()
+
+
+def test_feedback_biases_free_simulation_and_not_the_prediction_error():
+    data, start = closed_loop(), lz.LinearStateSpace(0.5, 1.0, 1.0, 0.0)
+    # Within one sample, y sets u; a feedthrough would let the model learn the controller.
+    biased = lz.fit(start, data, stages=[lz.LevenbergMarquardt()], freeze=lambda m: m.D)
+    assert pole_and_gain(biased.model) != pytest.approx((0.9, 0.5), abs=0.1)
+    result = lz.fit(biased.model, data, stages=[lz.PredictionError()], freeze=lambda m: m.D)
+    assert pole_and_gain(result.model) == pytest.approx((0.9, 0.5), abs=0.02)
+    assert result.history[-1].cost > result.history[0].cost
+
+
+def test_identify_takes_closed_loop_for_that_stage():
+    rng = np.random.default_rng(1)
+    u = rng.normal(size=300)
+    data = lz.Dataset(u, np.convolve(u, 0.5 ** np.arange(30))[:300] + 0.01 * rng.normal(size=300))
+    result = lz.identify(data, family="lti", nx=1, closed_loop=True)
+    assert result.status[-2].stage == "PredictionError"
+    assert result.model.A.item() == pytest.approx(0.5, abs=0.01)
+    with pytest.raises(lz.LfrzooError, match="closed_loop sets the stages"):
+        lz.identify(data, closed_loop=True, stages=[lz.Adam()])
