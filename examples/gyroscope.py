@@ -17,7 +17,7 @@ families = ["lfr", "lti"] if options.quick else ["lfr", "lpv-ss", "subnet", "nl-
 small = dict(nx=2, n_p=1, eta=2, dependency="affine", hidden=(), starts=2)
 sizes = small if options.quick else dict(nx=3, n_p=2, hidden=(6,))
 
-comparison = lz.compare(train, test, families, val=val, budget=20, **sizes)
+comparison = lz.compare(train, test, families, val=val, budget=45, **sizes)
 print(comparison)
 
 if options.picture:

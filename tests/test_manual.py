@@ -42,9 +42,9 @@ def test_an_example_runs_and_has_its_picture(script, monkeypatch, capsys):
     runpy.run_path(str(script), run_name="__main__")
     output = capsys.readouterr().out
     assert re.search(r"\d\.\d", output)
-    assert not re.search(r"\bnan\b", output)
+    assert not re.search(r"\bnan\b|BFR 0\.00", output)
     assert (ROOT / "docs" / "pictures" / f"{script.stem}.png").exists()
-    assert f"examples/{script.name}" in (ROOT / "docs" / "examples.md").read_text(encoding="utf-8")
+    assert f'--8<-- "examples/{script.name}"\n' in blocks(ROOT / "docs" / "examples.md", "py")
 
 
 def test_the_hair_dryer_goes_from_inspect_to_export_by_commands(data_dir, tmp_path, capsys):

@@ -1,12 +1,14 @@
 """Levenberg-Marquardt on the normal equations, with or without an observer."""
 
 import dataclasses
+import math
 from collections.abc import Generator, Sequence
 from typing import Any
 
 from .._errors import check_count, check_positive
 from ..models._fields import as_matrix, check_shape
 from ._descent import Descent
+from ._observer import first_gain
 from ._problem import Iterate, Problem
 from ._stage import AbstractStage, Reason, Steps
 
@@ -71,6 +73,8 @@ class ObserverContinuation(LevenbergMarquardt):
             gain = as_matrix("gain", self.gain)
             check_shape("gain", gain, descent.gain.shape)
             descent.gain = gain * self.fractions[0]
+        elif not math.isfinite(problem.error(start)):
+            descent.gain = first_gain(problem, start)
         for i, fraction in enumerate(self.fractions):
             descent.gain = descent.gain * fraction / self.fractions[max(i - 1, 0)]
             run = descent.run(self.steps, self.tolerance, train_gain=i == 0 and self.gain is None)

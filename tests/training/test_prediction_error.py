@@ -37,3 +37,12 @@ def test_identify_takes_closed_loop_for_that_stage():
     assert result.model.A.item() == pytest.approx(0.5, abs=0.01)
     with pytest.raises(lz.LfrzooError, match="closed_loop sets the stages"):
         lz.identify(data, closed_loop=True, stages=[lz.Adam()])
+
+
+@pytest.mark.parametrize("stage", [lz.ObserverContinuation(), lz.PredictionError()])
+def test_an_observer_rescues_a_start_that_diverges(stage):
+    u = np.random.default_rng(1).normal(size=3000)
+    data = lz.Dataset(u, np.convolve(u, 0.5 ** np.arange(50))[:3000])
+    result = lz.fit(lz.LinearStateSpace(1.5, 1.0, 1.0, 0.0), data, stages=[stage])
+    assert result.history[0].cost == np.inf
+    assert result.model.A.item() == pytest.approx(0.5, abs=0.01)
