@@ -161,6 +161,10 @@ def zoo() -> str:
     return table(["Name", "Metric", "Ours", "Best published, as quoted", "Structure"], rows)
 
 
+def physics() -> str:
+    return f"That model scores {SUITE['physics/emps']['test']:.2f} mm on the test record."
+
+
 def families() -> str:
     rows = []
     for system in SYSTEMS:

@@ -120,6 +120,10 @@ def test_a_flax_network_schedules_and_trains_with_fit(x64):
         (lambda: flax.LFR(MODEL)(U, D[:2]), r"batch axes \(3,\)"),
         (lambda: flax.LFR(MODEL)(U), "d is missing"),
         (
+            lambda: lz.save(flax.NetworkScheduler(nnx.Linear(3, 1, rngs=nnx.Rngs(0))), "unwritten"),
+            "holds no Flax network",
+        ),
+        (
             lambda: lz.SelfScheduledLFR(
                 MODEL.plant, flax.NetworkScheduler(nnx.Linear(4, 1, rngs=nnx.Rngs(0)))
             ),
