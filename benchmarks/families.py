@@ -19,11 +19,12 @@ BUDGET = 25
 ORDERS = dict(zip(SYSTEMS, (2, 3, 3, 6, 3, 2), strict=True))
 SHELF = Path(__file__).parent.parent / "lfrzoo" / "zoo" / "models"
 
-# What is known of each system without looking at its test data.
+# What the published description of each system says.
 ZOO = {
     "msd": PAPER_MSD,
     "cmg": {},
-    "silverbox": dict(budget=400),  # The default budget cuts this search short.
+    # A Duffing oscillator: its spring is a polynomial in one state, which needs no hidden layer.
+    "silverbox": dict(n_p=1, dependency="rational", hidden=(), reads="x"),
     "wiener-hammerstein": {},
     "cascaded-tanks": {},
     # A mass with Coulomb and viscous friction, whose position is measured and controlled. The

@@ -4,7 +4,6 @@ import dataclasses
 from typing import ClassVar
 
 
-
 from ._descent import Descent
 from ._levenberg_marquardt import LevenbergMarquardt, report
 from ._observer import first_gain
