@@ -34,7 +34,7 @@ swapped = eqx.tree_at(lambda m: m.plant.dzw, base, lz.WellPosedDzw(3, key=jr.key
 softsign = Softsign(base.scheduler.W[:, :2], base.scheduler.b)
 own = eqx.tree_at(lambda m: m.scheduler, base, softsign)
 
-steps = 5 if options.quick else 60
+steps = 30 if options.quick else 60
 stages = [lz.ObserverContinuation(steps // 4), lz.LevenbergMarquardt(steps)]
 results = {
     "the paper's Dzw map": lz.fit(swapped, train, val, stages=stages),

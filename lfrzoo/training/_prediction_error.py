@@ -3,12 +3,10 @@
 import dataclasses
 from typing import ClassVar
 
-
 from ._descent import Descent
 from ._levenberg_marquardt import LevenbergMarquardt, report
 from ._observer import first_gain
 from ._problem import Iterate, Problem
-
 from ._stage import Steps
 
 _RIGID = 1e16
