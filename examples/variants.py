@@ -30,7 +30,9 @@ system, n = lz.systems.MassSpringDamper(), 1000 if options.quick else 6000
 train, val, test = (system.generate(n, key=jr.key(i)) for i in range(3))
 base = lz.identify(train, val, nx=2, n_p=1, eta=3, dependency="rational", hidden=(), starts=2).model
 
-swapped = eqx.tree_at(lambda m: m.plant.dzw, base, lz.WellPosedDzw(3, key=jr.key(0)))
+# A new Dzw does not suit the trained Bw, which therefore starts again from zero.
+fresh = lz.WellPosedDzw(3, key=jr.key(0)), jnp.zeros((2, 3))
+swapped = eqx.tree_at(lambda m: (m.plant.dzw, m.plant.Bw), base, fresh)
 softsign = Softsign(base.scheduler.W[:, :2], base.scheduler.b)
 own = eqx.tree_at(lambda m: m.scheduler, base, softsign)
 
