@@ -124,4 +124,4 @@ def progress_bar(wanted: bool | None, **options: Any) -> Any:
     from tqdm import tqdm
 
     disable = None if wanted is None else not wanted
-    return tqdm(disable=disable, leave=False, dynamic_ncols=True, **options)
+    return tqdm(disable=disable, leave=False, miniters=0, dynamic_ncols=True, **options)

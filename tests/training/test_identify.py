@@ -121,6 +121,9 @@ def test_a_spent_budget_still_gives_a_model():
 
 
 def test_ctrl_c_returns_the_best_so_far():
+    # A shell makes its background jobs ignore the signal.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
     class Interrupting(ThreadPoolExecutor):
         def submit(self, start, task):
             future = super().submit(start, task)
