@@ -67,3 +67,8 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise LfrzooError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")
     return value
+
+
+def check_not_result(model: Any, verb: str) -> None:
+    if hasattr(model, "model") and hasattr(model, "history"):
+        raise LfrzooError(f"this is the result of a fit, not a model; {verb} result.model")

@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Float
 
-from .._errors import LfrzooError
+from .._errors import LfrzooError, check_not_result
 from .._precision import in_float64, to_numpy
 from ..models._dzw import AbstractDzw
 from ..models._lfr import SelfScheduledLFR
@@ -87,8 +87,7 @@ class Matrices:
 
 def check_model(model: Any, verb: str, families: tuple[type, ...]) -> Any:
     """`model`, or the model inside an `LPVSubnet`, in NumPy float64, if it is of these families."""
-    if hasattr(model, "model") and hasattr(model, "history"):
-        raise LfrzooError(f"this is the result of a fit, not a model; {verb} result.model")
+    check_not_result(model, verb)
     inner = model.model if isinstance(model, LPVSubnet) else model
     # A subclass may have other dynamics than its matrices say.
     if type(inner) not in families:

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import LfrzooError, require
+from .._errors import LfrzooError, check_not_result, require
 from .._precision import in_float64, to_numpy
 from ..models._dzw import evaluate_dzw
 from ..models._model import AbstractScaledModel
@@ -72,8 +72,7 @@ def labels(*groups: Sequence[str]) -> list[list[str]]:
 
 def check_scaled_model(model: Any, verb: str) -> AbstractScaledModel:
     """`model` in NumPy float64, if it is of a family that we ship."""
-    if hasattr(model, "model") and hasattr(model, "history"):
-        raise LfrzooError(f"this is the result of a fit, not a model; {verb} result.model")
+    check_not_result(model, verb)
     if not isinstance(model, AbstractScaledModel):
         raise LfrzooError(
             f"cannot {verb} a {type(model).__name__}; give a whole model such as a "

@@ -7,7 +7,7 @@ import os
 import re
 from typing import Any
 
-from .._errors import LfrzooError, MissingFileError
+from .._errors import LfrzooError, MissingFileError, check_not_result
 from .._files import PathLike, write_files
 from .._precision import in_float64
 from .._text import printable
@@ -26,8 +26,7 @@ def save(model: Any, path: PathLike) -> None:
 
     The file is replaced only once the new one is complete.
     """
-    if hasattr(model, "model") and hasattr(model, "history"):
-        raise LfrzooError("this is the result of a fit, not a model; save result.model")
+    check_not_result(model, "save")
     body = encode(model)
     if not (isinstance(body, dict) and "module" in body):
         raise LfrzooError(f"model is a {type(model).__name__}; call save(model, path)")

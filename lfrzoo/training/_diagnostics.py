@@ -14,7 +14,7 @@ from ..data._dataset import Dataset, Records, as_records
 from ..data._scores import bfr, nrmse_fit, rmse
 from ..models._model import AbstractScaledModel
 from ..models._scaling import Scaling
-from ._predict import _DIVERGED, replay
+from ._predict import DIVERGED, replay
 
 
 class Score(NamedTuple):
@@ -136,7 +136,7 @@ def _wild(model: Any, y: np.ndarray, y_hat: np.ndarray) -> np.ndarray:
         if scaling is not None and scaling.y[i].low is not None:
             measured = np.append(measured, np.array([scaling.y[i].low, scaling.y[i].high]))
         if span := _span(measured):
-            wild |= np.abs(y_hat[:, i] - np.nanmin(measured)) > _DIVERGED * span
+            wild |= np.abs(y_hat[:, i] - np.nanmin(measured)) > DIVERGED * span
     return wild
 
 

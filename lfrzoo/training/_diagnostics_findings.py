@@ -11,7 +11,7 @@ from ..models._scaling import Channel
 from ._diagnostics import Trial, joined, known_scaling
 from ._diagnostics_residuals import RISK, Correlation, Residuals
 from ._diagnostics_signals import EDGE, excitation, usage
-from ._predict import _outside
+from ._predict import out_of_range
 
 _FEWEST_CHANGES = 5
 _COLLINEAR = 0.99
@@ -80,7 +80,7 @@ def outside_range(trial: Trial, train: list[Dataset] | None) -> Iterator[Finding
         if train and all(channel.low is None for channel in channels):
             channels = _ranges(train, group)
         for channel, values in zip(channels, joined(trial.records, group).T, strict=False):
-            for message in _outside(channel, values[~np.isnan(values)]):
+            for message in out_of_range(channel, values[~np.isnan(values)]):
                 yield Finding("Outside the training range", message + ".")
 
 

@@ -18,7 +18,7 @@ Outputs = Float[np.ndarray, "time ny"]
 
 # Fresh data from the same experiment pass the extremes of the training data by a little.
 _RANGE_MARGIN = 0.1
-_DIVERGED = 100
+DIVERGED = 100
 
 
 @overload
@@ -86,10 +86,10 @@ def cautions(model: Any, record: Dataset, y_hat: Outputs) -> list[str]:
             for channel, values in zip(
                 getattr(scaling, group), () if signal is None else signal.T, strict=False
             ):
-                messages += _outside(channel, values[~np.isnan(values)])
+                messages += out_of_range(channel, values[~np.isnan(values)])
         for i, c in enumerate(scaling.y):
             if c.low is not None and c.high is not None:
-                wild[:, i] |= np.abs(y_hat[:, i] - c.low) > _DIVERGED * max(c.high - c.low, c.scale)
+                wild[:, i] |= np.abs(y_hat[:, i] - c.low) > DIVERGED * max(c.high - c.low, c.scale)
     if wild.any():
         messages.append(
             f"the simulation diverges at sample {np.argmax(wild.any(axis=1))} of {len(record)}, "
@@ -98,7 +98,7 @@ def cautions(model: Any, record: Dataset, y_hat: Outputs) -> list[str]:
     return messages
 
 
-def _outside(channel: Any, values: np.ndarray) -> list[str]:
+def out_of_range(channel: Any, values: np.ndarray) -> list[str]:
     if channel.low is None:
         return []
     margin = _RANGE_MARGIN * (channel.high - channel.low) + 1e-9 * channel.scale
