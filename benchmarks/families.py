@@ -64,7 +64,7 @@ def train_for_the_zoo(name: str) -> dict:
 
 
 def rigid_drive() -> dict:
-    """The EMPS authors' model, fitted to the training record's speed: what physics alone scores."""
+    """A mass with friction, fitted to the training record's speed: what physics alone scores."""
     data = lz.zoo.benchmark("emps")
 
     def positions(values: np.ndarray, record: lz.Dataset) -> np.ndarray:

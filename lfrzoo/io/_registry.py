@@ -83,7 +83,7 @@ def name_of(item: Any) -> str:
         if known is item:
             return name
     label = getattr(item, "__name__", type(item).__name__)
-    if getattr(item, "__module__", "").startswith("lfrzoo.flax"):
+    if str(_origin(item)[0]).startswith("lfrzoo.flax"):
         raise LfrzooError(
             f"cannot save {label}: a model file holds no Flax network; save the model's arrays "
             "with Orbax or equinox.tree_serialise_leaves"

@@ -24,7 +24,8 @@ def _kalman_gain(problem: Problem, iterate: Iterate) -> Matrix:
         return np.r_[states[-1], outputs[0]]
 
     nx, ny = simulator.nx, simulator.ny
-    A, C = np.split(np.array([step(x0 + e) - step(x0) for e in h * np.eye(nx)]).T / h, [nx])
+    moved = np.array([step(x0 + e) for e in h * np.eye(nx)])
+    A, C = np.split((moved - step(x0)).T / h, [nx])
     try:
         P = solve_discrete_are(A.T, C.T, np.eye(nx), np.eye(ny))
     except ValueError:  # Also LinAlgError: an unstable mode that no output sees.

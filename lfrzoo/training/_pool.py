@@ -48,9 +48,10 @@ class Pool:
             self._collect(pending, results, starts, task)
             # A dying worker can take the starts that waited for it along, so each gets a try alone.
             lost = [i for i, result in enumerate(results) if isinstance(result, BaseException)]
-            for i in lost * (len(lost) > 1 and self._executor is not self._threads):
-                pending[self._submit(starts[i], task)] = i
-                self._collect(pending, results, starts, task)
+            if len(lost) > 1 and self._executor is not self._threads:
+                for i in lost:
+                    pending[self._submit(starts[i], task)] = i
+                    self._collect(pending, results, starts, task)
         except KeyboardInterrupt:
             task.stop.pressed.set()
             # Threads see the button and return their best iterate. Other workers cannot.

@@ -66,9 +66,12 @@ def test_the_gyroscope_reproduces_the_published_record(data_dir, name, hold, sco
 
     w1 = record["exp_p"][:, 0]
     system = lz.systems.System(forced, np.zeros(3), 0.01, hold=hold)
-    w4 = system.states(np.c_[record["exp_u"], w1, np.gradient(w1, 0.01)])[:, 1]
-    # Here the zero-order hold applies to the disk's speed too, which costs a little more.
-    assert lz.bfr(record["exp_y"], w4) == pytest.approx(score, abs=0.3 if hold == "zero" else 0.02)
+    disk = np.c_[w1, np.gradient(w1, 0.01)]
+    if hold == "zero":  # Only the current is meant to lag, so the disk gets its mid-sample values.
+        step = np.diff(w1, append=w1[-1])
+        disk = np.c_[w1 + step / 2, step / 0.01]
+    w4 = system.states(np.c_[record["exp_u"], disk])[:, 1]
+    assert lz.bfr(record["exp_y"], w4) == pytest.approx(score, abs=0.1 if hold == "zero" else 0.02)
 
 
 def test_a_gyroscope_record_follows_the_papers_experiment():
