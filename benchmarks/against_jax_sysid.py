@@ -6,8 +6,8 @@ from functools import partial
 from statistics import median
 
 import numpy as np
-from common import PAPER_CMG, PAPER_MSD, msd, score
-from race import cores, peer_python, run_ours, run_peer
+from common import PAPER_CMG, PAPER_MSD, msd, peer_python, score
+from race import cores, run_ours, run_peer
 
 import lfrzoo as lz
 

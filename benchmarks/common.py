@@ -1,7 +1,11 @@
 """The records and the structures that several benchmarks share."""
 
 import dataclasses
+import os
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import jax.random as jr
 import numpy as np
@@ -13,6 +17,17 @@ PAPER_MSD = dict(nx=2, n_p=1, eta=3, dependency="rational", hidden=())
 PAPER_CMG = dict(nx=5, n_p=3, eta=1, dependency="rational", hidden=(6, 6))
 
 warnings.simplefilter("ignore", lz.LfrzooWarning)
+
+
+def peer_python(name: str, version: str) -> str:
+    """A peer's own environment: the Python that NAME_PYTHON names, or one made in .venv-NAME."""
+    if given := os.environ.get(name.upper().replace("-", "_") + "_PYTHON"):
+        return given
+    python = (folder := Path(__file__).parent.parent / f".venv-{name}") / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    subprocess.run([python, "-m", "pip", "install", "-q", f"{name}=={version}"], check=True)
+    return str(python)
 
 
 def msd(draw: int) -> tuple[list[lz.Dataset], list[float]]:

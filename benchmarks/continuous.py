@@ -66,7 +66,7 @@ def linear(seed: int) -> dict:
 def benchmark(name: str, continuous: bool, seed: int, **options) -> dict:
     data = lz.zoo.benchmark(name)
     result = lz.identify(data.train, data.val, continuous=continuous, seed=seed, **options)
-    substeps = result.model.substeps(result.model.ts) if continuous else None
+    substeps = result.model._substeps(result.model.ts) if continuous else None
     return {"seed": seed, **data.score(result.model), "substeps": substeps} | describe(result)
 
 
@@ -90,7 +90,7 @@ def iteration(name: str, sizes: dict) -> dict:
     discrete, continuous = (float(np.median(times)) for times in seconds.values())
     model = problems[True].model
     times = {"discrete": discrete, "continuous": continuous, "ratio": continuous / discrete}
-    return {"seed": 0, **times, "substeps": model.substeps(model.ts)}
+    return {"seed": 0, **times, "substeps": model._substeps(model.ts)}
 
 
 TANKS = dict(nx=3, n_p=2, eta=2, dependency="rational", hidden=(6,))

@@ -21,6 +21,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from common import peer_python
 
 import lfrzoo as lz
 
@@ -54,16 +55,6 @@ void replay(int n, const double *reference, const double *y, double *seconds)
 }
 int state_bytes(void) { return sizeof state; }
 """
-
-
-def their_python() -> str:
-    if given := os.environ.get("DO_MPC_PYTHON"):
-        return given
-    python = (folder := HERE.parent / ".venv-do-mpc") / "bin" / "python"
-    if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run([python, "-m", "pip", "install", "-q", "do-mpc==5.1.2"], check=True)
-    return str(python)
 
 
 def build(controller, folder: Path, precision: str) -> ctypes.CDLL:
@@ -120,7 +111,7 @@ def measure(controller, folder: Path) -> dict:
     for _ in range(ROUNDS):
         ours.append(seconds := np.zeros(len(y)))
         codes["double"].replay(len(y), REFERENCE.ctypes, y.ctypes, seconds.ctypes)
-        peer = [their_python(), "-Wignore", HERE.resolve() / "do_mpc_step.py"]
+        peer = [peer_python("do-mpc", "5.1.2"), "-Wignore", HERE.resolve() / "do_mpc_step.py"]
         subprocess.run(peer, cwd=folder, check=True, stdout=subprocess.DEVNULL)
         theirs.append(json.loads((folder / "do_mpc.json").read_text()))
     peers = {

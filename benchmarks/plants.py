@@ -20,7 +20,7 @@ from scipy.signal import lfilter
 
 import lfrzoo as lz
 
-PLANTS = 40
+PLANTS = range(40, 80)  # The first 40 served to develop the search.
 BUDGET = 20
 TEST_SAMPLES = 1500
 TROUBLES = dict(nonlinear=0.45, delay=0.25, glitches=0.25, drift=0.25, feedback=0.2, runs=0.15)
@@ -156,7 +156,7 @@ def measure(side: str, seed: int) -> dict:
 if __name__ == "__main__":
     path = Path(__file__).parent / "results" / f"plants_{sys.argv[1]}.json"
     results = json.loads(path.read_text()) if path.exists() else {}
-    for seed in map(str, range(PLANTS)):
+    for seed in map(str, PLANTS):
         if seed not in results:
             results[seed] = measure(sys.argv[1], int(seed))
             print(seed, results[seed], flush=True)

@@ -1,8 +1,7 @@
 """The rules that all races share.
 
 Both sides get the same training data and no others. A side's time runs from those data to its
-model, with compilation, in a fresh process; imports and scoring count for neither. A peer lives in
-an environment of its own: the Python that a variable names, or else one that is made in .venv-NAME.
+model, with compilation, in a fresh process; imports and scoring count for neither.
 """
 
 import json
@@ -19,16 +18,6 @@ HERE = Path(__file__).parent
 
 def cores() -> int | None:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-
-
-def peer_python(name: str, version: str) -> str:
-    if given := os.environ.get(name.upper().replace("-", "_") + "_PYTHON"):
-        return given
-    python = (folder := HERE.parent / f".venv-{name}") / "bin" / "python"
-    if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run([python, "-m", "pip", "install", "-q", f"{name}=={version}"], check=True)
-    return str(python)
 
 
 def run_peer(python: str, script: str, settings: dict, **arrays) -> dict[str, np.ndarray]:

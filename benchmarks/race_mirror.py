@@ -4,7 +4,8 @@ import json
 import sys
 
 import numpy as np
-from race import cores, peer_python, run_ours, run_peer
+from common import peer_python
+from race import cores, run_ours, run_peer
 
 import lfrzoo as lz
 

@@ -1,20 +1,21 @@
-"""This checkout beside a released one, with no settings: each on one core, at the same time.
+"""`identify` with no settings on the public records, by this checkout or by a released one.
 
-    git worktree add ../released 353b9c1
-    python benchmarks/release.py ../released dryer/0 dryer/1 cmg/0
+    python benchmarks/release.py ours [CASE ...]
+    PYTHONPATH=path/to/353b9c1 python benchmarks/release.py released [CASE ...]
 
-A case is a record of `lz.zoo.benchmark` and a seed. The mass-spring-damper has the paper's sizes,
-and its seed also draws the data. Results go to benchmarks/results/release.json.
+A case is a record of `lz.zoo.benchmark` and a seed, such as cmg/0. The mass-spring-damper has the
+paper's sizes, and its seed also draws the data. Each side writes
+benchmarks/results/release_SIDE.json, and resumes from it.
 """
 
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
 
-HERE = Path(__file__).parent
-RESULTS = HERE / "results" / "release.json"
+from run import read, write
+
+NAMES = "msd cmg silverbox wiener-hammerstein cascaded-tanks emps dryer glass-furnace".split()
 
 
 def measure(name: str, seed: int) -> dict:
@@ -34,29 +35,15 @@ def measure(name: str, seed: int) -> dict:
     return {"scores": scores, "test": bfr} | describe(result)
 
 
-def side_by_side(released: str, case: str) -> dict:
-    sides, cores = {"ours": HERE.parent, "released": released}, sorted(os.sched_getaffinity(0))
-    running = {
-        side: subprocess.Popen(
-            [sys.executable, __file__, "--child", case],
-            env=os.environ | {"PYTHONPATH": str(Path(path).resolve())},
-            preexec_fn=lambda core=core: os.sched_setaffinity(0, {core}),
-            stdout=subprocess.PIPE,
-        )
-        for (side, path), core in zip(sides.items(), cores, strict=False)
-    }
-    return {side: json.loads(process.communicate()[0]) for side, process in running.items()}
-
-
 if __name__ == "__main__":
-    if sys.argv[1] == "--child":
-        name, seed = sys.argv[2].split("/")
+    side, *cases = sys.argv[1:]
+    if side == "--child":
+        name, seed = cases[0].split("/")
         print(json.dumps(measure(name, int(seed))))
         sys.exit()
-    for case in sys.argv[2:]:
-        print(case, entry := side_by_side(sys.argv[1], case), flush=True)
-        results = (json.loads(RESULTS.read_text()) if RESULTS.exists() else {}) | {case: entry}
-        lines = (
-            f"{json.dumps(key)}: {json.dumps(value)}" for key, value in sorted(results.items())
-        )
-        RESULTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    path = Path(__file__).parent / "results" / f"release_{side}.json"
+    for case in cases or [f"{name}/{seed}" for seed in range(3) for name in NAMES]:
+        if case not in read(path):
+            entry = json.loads(subprocess.check_output([sys.executable, __file__, "--child", case]))
+            print(case, entry, flush=True)
+            write(path, case, entry)

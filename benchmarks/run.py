@@ -45,6 +45,16 @@ def read(path: Path = RESULTS) -> dict:
     return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
 
 
+def write(path: Path, name: str, entry: dict) -> None:
+    """Add a result to a file that has one on each line."""
+    entries = sorted((read(path) | {name: entry}).items())
+    lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries)
+    (temporary := path.with_suffix(f".{os.getpid()}")).write_text(
+        "{\n" + ",\n".join(lines) + "\n}\n"
+    )
+    temporary.replace(path)
+
+
 def environment() -> dict:
     packages = ("lfrzoo", "jax", "equinox", "optax", "optimistix", "numpy")
     versions = {name: importlib.metadata.version(name) for name in packages}
@@ -87,14 +97,7 @@ def main() -> int:
             entry = json.loads(out.read_text())
         print(name, entry, flush=True)
         entry |= {"process_seconds": time.perf_counter() - began, "environment": environment()}
-        lines = (
-            f"{json.dumps(k)}: {json.dumps(v)}"
-            for k, v in sorted((read(args.results) | {name: entry}).items())
-        )
-        (temporary := args.results.with_suffix(".tmp")).write_text(
-            "{\n" + ",\n".join(lines) + "\n}\n"
-        )
-        temporary.replace(args.results)
+        write(args.results, name, entry)
     return 1 if failed else 0
 
 

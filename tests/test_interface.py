@@ -6,8 +6,24 @@ from pathlib import Path
 
 import lfrzoo as lz
 from lfrzoo.cli._main import _parser
+from lfrzoo.control._closed_loop import ClosedLoop
+from lfrzoo.control._estimator import Estimate
+from lfrzoo.control._lpv import ScheduledController
+from lfrzoo.control._mpc import PredictiveController
+from lfrzoo.models._extras import Guard, NoiseModel
 
 PINNED = Path(__file__).with_name("interface.txt")
+
+
+# Of classes that only functions make, these members are promised, and no others.
+RETURNED = {
+    PredictiveController: "init step model estimator preview horizon",
+    ScheduledController: "init step model estimator guaranteed bound",
+    ClosedLoop: "reference y u cost offset",
+    Estimate: "x p y load",
+    Guard: "centre shape radius",
+    NoiseModel: "gain decay drive variance trained",
+}
 
 
 def parameters(name, function):
@@ -37,6 +53,10 @@ def interface():
                 yield from members(name, item)
             elif callable(item):
                 yield from parameters(name, item)
+    for cls, keys in RETURNED.items():
+        for line in members(f"returned {cls.__name__}", cls):
+            if line.partition(".")[2].partition("(")[0] in keys.split():
+                yield line
     for command, parser in _parser()._subparsers._group_actions[0].choices.items():
         for action in parser._actions:
             yield from (f"lfrzoo {command} {f}" for f in action.option_strings or [action.metavar])

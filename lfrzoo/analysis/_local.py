@@ -137,7 +137,7 @@ def frozen(model: Model | AbstractPlant, p: Any = None) -> LocalModel:
             "choose another p"
         ) from None
     point = {group: operating_point(scaling, group) for group in "udy"}
-    closed = (held(closed, flow.span) if flow else closed).delayed(delay_of(checked))
+    closed = (held(closed, flow._span) if flow else closed).delayed(delay_of(checked))
     closed = closed.scaled(u=1 / scaling.scales("u"), y=scaling.scales("y"))
     jacobian = np.pad(closed.M, ((0, 0), (0, len(scaling.d))))
     return _local(jacobian, checked, x=np.zeros(nx), x_next=np.zeros(nx), p=p, **point)

@@ -17,7 +17,7 @@ from ..models._lfr import SelfScheduledLFR
 from ..models._lpvss import LPVStateSpace
 from ..models._lti import LinearStateSpace
 from ..models._model import with_extras
-from ..models._plant import BLOCKS, LFRPlant, stack
+from ..models._plant import BLOCKS, LFRPlant, Repeats, stack
 from ..models._scaling import Scaling
 from ..models._stable import StablePlant
 from ..models._subnet import LPVSubnet
@@ -34,7 +34,7 @@ RANK_TOLERANCE = 1e-13
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Matrices:
+class Matrices(Repeats):
     """[x⁺; z; y] = M [x; w; u] with w = Δ(p) z. A linear model has an empty `eta`.
 
     `hint` is the diagonal scaling that the Dzw map offers, which nothing here takes on trust.
@@ -44,14 +44,6 @@ class Matrices:
     nx: int
     eta: tuple[int, ...]
     hint: Float[np.ndarray, " nw"] | None = None
-
-    @property
-    def n_p(self) -> int:
-        return len(self.eta)
-
-    @property
-    def nw(self) -> int:
-        return sum(self.eta)
 
     @property
     def nu(self) -> int:

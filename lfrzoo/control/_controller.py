@@ -161,7 +161,7 @@ def _span(low: Values, high: Values) -> str:
 @eqx.filter_jit
 def _init(controller: AbstractController, u: Array, y: Array, d: Array) -> ControllerState:
     controller = cast(controller, y.dtype)
-    belief = controller.estimator.filter.start(u, y, d)
+    belief = controller.estimator._filter.start(u, y, d)
     centre = controller.scaling.offsets("y").astype(y.dtype)
     return ControllerState(belief, controller._first_plan(belief.past[0]), known(y, centre))
 
@@ -171,7 +171,7 @@ def _step(
     controller: AbstractController, state: ControllerState, reference: Array, y: Array, d: Array
 ) -> tuple[ControllerState, Array]:
     controller, state = cast((controller, state), y.dtype)
-    filter, held = controller.estimator.filter, state.belief.past[0]
+    filter, held = controller.estimator._filter, state.belief.past[0]
     # y was measured while the last input still acted.
     belief = filter.correct(state.belief, held, y, d)[0]
     now = known(reference[0], state.reference)
@@ -185,7 +185,7 @@ def run_ahead(
     controller: AbstractController, belief: Belief, inputs: Float[Array, "time nu"]
 ) -> tuple[Float[Array, " order"], Float[Array, " w"]]:
     """The state and the disturbances once these inputs, in the user's units, have acted."""
-    filter = controller.estimator.filter
+    filter = controller.estimator._filter
     dynamics, n = filter.dynamics, filter.dynamics.order
     d = dynamics.scale("d", belief.d)
 

@@ -89,11 +89,11 @@ def design(
         )
     used = Estimator(model, records) if estimator is None else estimator
     limits = dict(u_min=u_min, u_max=u_max, du_max=du_max, y_min=y_min, y_max=y_max)
-    goal = read_goal(used.filter, records, tracking=tracking, effort=effort, **limits)
-    visited = follow(used.filter, records)[0]
-    region = find_region(used.filter, goal, visited, y_range)
+    goal = read_goal(used._filter, records, tracking=tracking, effort=effort, **limits)
+    visited = follow(used._filter, records)[0]
+    region = find_region(used._filter, goal, visited, y_range)
     if estimator is None:
-        used = replace(used, filter=calm(used.filter, goal.du_max))
+        used = replace(used, _filter=calm(used._filter, goal.du_max))
     if method == "lpv":
         return design_lpv(used, goal, region, visited, guarantee=guarantee)
     return design_mpc(used, goal, region, **{k: given[k] for k in given.keys() - limits})

@@ -58,7 +58,7 @@ class Estimator(eqx.Module):
     """
 
     model: Any
-    filter: KalmanFilter
+    _filter: KalmanFilter
 
     @in_float64
     def __init__(
@@ -78,21 +78,21 @@ class Estimator(eqx.Module):
         scaling = dynamics.scaling
         noise = None if noise is None else per_channel("noise", noise, scaling.y, least=0)
         drift = None if drift is None else per_channel("drift", drift, scaling.u, least=0)
-        self.filter = tune(model, dynamics, records, noise, drift)
+        self._filter = tune(model, dynamics, records, noise, drift)
 
     @property
     def scaling(self) -> Scaling:
         """The channels and the sample time."""
-        return self.filter.dynamics.scaling
+        return self._filter.dynamics.scaling
 
     def init(self, u: Any, y: Any, d: Any = None) -> Belief:
         """The state before the first `step`: the plant rests with these signals."""
-        return _init(self.filter, *samples(self.scaling, working_dtype(u, y, d), u=u, y=y, d=d))
+        return _init(self._filter, *samples(self.scaling, working_dtype(u, y, d), u=u, y=y, d=d))
 
     def step(self, state: Belief, u: Any, y: Any, d: Any = None) -> tuple[Belief, Estimate]:
         """Take in one sample of each signal: returns the next state, and that sample's estimate."""
         signals = samples(self.scaling, working_dtype(state.mean), u=u, y=y, d=d)
-        return _step(self.filter, state, *signals)
+        return _step(self._filter, state, *signals)
 
 
 @eqx.filter_jit

@@ -27,7 +27,7 @@ def design_mpc(
     iterations: int = 3,
 ) -> PredictiveController:
     preview, iterations = check_count("preview", preview, 0), check_count("iterations", iterations)
-    local = linearise_at(estimator.filter.dynamics, region.x, region.v, region.d)
+    local = linearise_at(estimator._filter.dynamics, region.x, region.v, region.d)
     Q, R, _ = goal.unit_weights(estimator.scaling)
     system = increments(local, Q, R)
     P = riccati(system)
@@ -39,7 +39,7 @@ def design_mpc(
         needed = max(
             np.quantile(settling_time(system, P), 0.9),
             _travel_time(estimator, goal, region, local),
-            preview - min(estimator.filter.dynamics.delay),
+            preview - min(estimator._filter.dynamics.delay),
         )
         growth = np.log(np.abs(np.linalg.eigvals(local.A)).max().clip(min=1 + 1e-9))
         horizon = int(min(np.clip(needed, _SHORTEST, _LONGEST), max(np.log(_GROWTH) / growth, 4)))

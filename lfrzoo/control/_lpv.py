@@ -44,10 +44,10 @@ class ScheduledController(AbstractController):
 
     def _first_plan(self, u: Array) -> Array:
         """The plan is the decisions that have yet to act, the oldest first."""
-        return jnp.broadcast_to(u[None], (max(1, *self.estimator.filter.dynamics.delay), len(u)))
+        return jnp.broadcast_to(u[None], (max(1, *self.estimator._filter.dynamics.delay), len(u)))
 
     def _decide(self, belief: Belief, plan: Array, reference: Array) -> tuple[Array, Array]:
-        filter, goal, held = self.estimator.filter, self.goal, plan[-1]
+        filter, goal, held = self.estimator._filter, self.goal, plan[-1]
         dynamics, n = filter.dynamics, filter.dynamics.order
         x, w = run_ahead(self, belief, plan[: max(dynamics.delay)])
         v, d = dynamics.scale("u", held) + filter.on_input @ w, dynamics.scale("d", belief.d)

@@ -43,20 +43,20 @@ class Margins(NamedTuple):
 @in_float64
 def margins(controller: AbstractController, point: int) -> Margins:
     """At one steady state of the controller's region, with no limit reached."""
-    region, dynamics = controller.region, controller.estimator.filter.dynamics
+    region, dynamics = controller.region, controller.estimator._filter.dynamics
     local = linearise_at(dynamics, region.x[point], region.v[point], region.d[point])
     y, d = dynamics.unscale("y", local.y), dynamics.unscale("d", region.d[point])
     A, B, C, D = _linearise(controller, point, y, d)
     n, nu, delay = dynamics.order, len(dynamics.delay), np.array(dynamics.delay)
     # The controller's own record of its inputs is the plant's delay line too.
-    first = len(controller.estimator.filter.carry)
+    first = len(controller.estimator._filter.carry)
     states = np.eye(n + len(A))
     past = states[n + first + (np.maximum(delay, 1) - 1) * nu + np.arange(nu)]
     measured = local.C @ states[:n] + local.D @ past
     acting = np.where(delay[:, None] > 0, past, C @ states[n:] + D @ measured)
     closed = np.r_[local.A @ states[:n] + local.B @ acting, A @ states[n:] + B @ measured]
     stable = bool(np.abs(np.linalg.eigvals(closed)).max() < 1 + _MARGINAL)
-    slowest = float(controller.estimator.filter.response) + delay.max()
+    slowest = float(controller.estimator._filter.response) + delay.max()
     omega = np.geomspace(0.01 / slowest, np.pi, _FREQUENCIES + 4 * delay.max())
     z = np.exp(1j * omega)[:, None, None]
     plant = _respond(local.A, local.B, local.C, z) * z ** -delay[None, None]
@@ -72,7 +72,7 @@ def _linearise(
     controller: AbstractController, point: int, y: np.ndarray, d: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """A, B, C and D from y to u in unit scales, by finite differences of the real `step`."""
-    goal, region, filter = controller.goal, controller.region, controller.estimator.filter
+    goal, region, filter = controller.goal, controller.region, controller.estimator._filter
     lifted = {
         name: np.full_like(a, -np.inf if "min" in name else np.inf)
         for name, a in vars(goal).items()

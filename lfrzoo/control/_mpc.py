@@ -39,7 +39,7 @@ class PredictiveController(AbstractController):
     limits_y: bool = eqx.field(static=True)
 
     def _first_plan(self, u: Array) -> Array:
-        v = self.estimator.filter.dynamics.scale("u", u)
+        v = self.estimator._filter.dynamics.scale("u", u)
         return jnp.broadcast_to(v[None], (len(self.knots), len(u)))
 
     def _decide(self, belief: Belief, plan: Array, reference: Array) -> tuple[Array, Array]:
@@ -53,7 +53,7 @@ class PredictiveController(AbstractController):
         found = jax.lax.while_loop(lambda c: c[2] & (c[1] < self.iterations), iterate, start)[0]
         plan = found.reshape(plan.shape)
         shift = self._basis(np.add(self.knots, 1)).astype(plan.dtype)
-        return jnp.dot(shift, plan), self.estimator.filter.dynamics.unscale("u", plan[0])
+        return jnp.dot(shift, plan), self.estimator._filter.dynamics.unscale("u", plan[0])
 
     def _basis(self, times: np.ndarray) -> Float[np.ndarray, "time moves"]:
         """How the input at these samples depends on the plan. Before the first it does not."""
@@ -83,7 +83,7 @@ class _Problem:
     """
 
     def __init__(self, controller: PredictiveController, belief: Belief, reference: Array):
-        filter, goal, dtype = controller.estimator.filter, controller.goal, reference.dtype
+        filter, goal, dtype = controller.estimator._filter, controller.goal, reference.dtype
         self.controller, self.dynamics = controller, (dynamics := filter.dynamics)
         delay, nu, moves = dynamics.delay, len(dynamics.delay), len(controller.knots)
         times = np.arange(min(delay), max(delay) + controller.horizon)

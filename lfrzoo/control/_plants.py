@@ -69,7 +69,7 @@ def open_plant(
 
 def steady_input(controller: AbstractController, y: np.ndarray, d: np.ndarray) -> np.ndarray:
     """The input with which the controller's model rests at `y`, as far as the limits allow."""
-    region, goal, filter = controller.region, controller.goal, controller.estimator.filter
+    region, goal, filter = controller.region, controller.goal, controller.estimator._filter
     dynamics, tracked = filter.dynamics, goal.tracking > 0
     gaps = np.c_[(region.y - dynamics.scale("y", y))[:, tracked], region.d - dynamics.scale("d", d)]
     nearest = np.argmin(np.sum(gaps**2, axis=1))

@@ -85,7 +85,7 @@ class _Synthesis:
     def __init__(
         self, estimator: Estimator, goal: ControlGoal, region: ControlRegion, visited: Visited
     ):
-        self.dynamics, self.region = (dynamics := estimator.filter.dynamics), region
+        self.dynamics, self.region = (dynamics := estimator._filter.dynamics), region
         self.Q, self.R, _ = goal.unit_weights(dynamics.scaling)
         self.steady, tracked = (region.x, region.v, region.d), goal.tracking > 0
         self.system = increments(linearise_at(dynamics, *self.steady), self.Q, self.R)

@@ -87,7 +87,7 @@ class LoopTrial(NamedTuple):
 @in_float64
 def try_out(controller: AbstractController, plants: Sequence[Any] = ()) -> LoopTrial:
     """Try `controller` on its own model, and its steps on further `plants` too."""
-    region, goal, filter = controller.region, controller.goal, controller.estimator.filter
+    region, goal, filter = controller.region, controller.goal, controller.estimator._filter
     dynamics, scaling = filter.dynamics, controller.scaling
     points = spread(np.c_[region.y[:, goal.tracking > 0], region.d], _POINTS)
     local = linearise_at(dynamics, region.x[points], region.v[points], region.d[points])

@@ -98,12 +98,12 @@ class ContinuousModel(AbstractFlow):
             t: The time of each sample in seconds, which cannot be traced. By default every `ts`.
         """
         x0, u, d = self._arguments(u, d, x0)
-        steps = self.steps(len(u), t)
+        steps = self._steps(len(u), t)
         scales = np.r_[self.scaling.scales("u"), self.scaling.scales("d")].astype(u.dtype)
         timing = clock(steps / self.time_unit, jnp.hstack([u, d]) / scales[None], self.hold)
-        return _simulate(cast(self.clocked(steps), u.dtype), x0, u, jnp.hstack([d, timing]))
+        return _simulate(cast(self._clocked(steps), u.dtype), x0, u, jnp.hstack([d, timing]))
 
-    def steps(self, length: int, t: Any) -> Float[np.ndarray, " time"]:
+    def _steps(self, length: int, t: Any) -> Float[np.ndarray, " time"]:
         """The seconds from each sample to the next. The last has those of the one before."""
         if t is None:
             return np.full(length, self.ts or self.time_unit)
@@ -116,12 +116,12 @@ class ContinuousModel(AbstractFlow):
                 f"t is not {length} rising times; give one for each sample, in seconds, as a "
                 "NumPy array"
             )
-        return np.r_[steps, steps[-1:]] if len(steps) else self.steps(1, None)
+        return np.r_[steps, steps[-1:]] if len(steps) else self._steps(1, None)
 
-    def substeps(self, step: float) -> int:
+    def _substeps(self, step: float) -> int:
         return _SUBSTEPS if self.max_step is None else math.ceil(step / self.max_step * (1 - 1e-6))
 
-    def clocked(self, steps: Float[np.ndarray, " _"]) -> Clocked:
+    def _clocked(self, steps: Float[np.ndarray, " _"]) -> Clocked:
         """The model for the time loops, on samples that are these seconds apart."""
         if any(self.delay) and not (
             self.hold == "zero" and np.allclose(steps, self.ts or self.time_unit, 1e-3, 0)
@@ -130,18 +130,20 @@ class ContinuousModel(AbstractFlow):
                 f"the model's delay counts held samples of {self.ts or self.time_unit:.6g} s, and "
                 "the record has others; use discretise(model, ts) for another sample time"
             )
-        substeps = self.substeps(float(steps.max()))
+        substeps = self._substeps(float(steps.max()))
         return assemble(
             Clocked, model=self.model, substeps=substeps, hold=self.hold, _extras=self._extras
         )
 
-    def trained(self, clocked: Clocked, longest: float) -> "ContinuousModel":
+    def _trained(self, clocked: Clocked, longest: float) -> "ContinuousModel":
         """With the values of `clocked`, which suits steps of up to `longest` seconds."""
         step = float(longest / clocked.substeps)
         return replace(self, model=clocked.model, max_step=step, _extras=clocked._extras)
 
     def _advance(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
-        return integrate(self.model, x, u, d, self.span, self.substeps(self.span * self.time_unit))
+        return integrate(
+            self.model, x, u, d, self._span, self._substeps(self._span * self.time_unit)
+        )
 
     def _structure(self) -> str:
         return f"continuous {self.model._structure()}" + ", linear hold" * (self.hold == "linear")
@@ -156,7 +158,7 @@ def sampled(model: Any, ts: float | None = None) -> Any:
         return model
     ts = ts or model.ts
     own = replace(model.model, scaling=replace(model.scaling, ts=ts))
-    substeps = model.substeps(ts or model.time_unit)
+    substeps = model._substeps(ts or model.time_unit)
     return replace(SampledModel(own, model.time_unit, substeps), _extras=model._extras)
 
 

@@ -32,7 +32,8 @@ class Guard:
     def __call__(self, x: Float[Array, " order"]) -> Float[Array, " order"]:
         offset = x - self.centre.astype(x.dtype)
         pull = 1 - jax.lax.rsqrt(jnp.maximum(jnp.sum(matvec(self.shape, offset) ** 2), 1))
-        return x - pull * self.shape.any(axis=0).astype(x.dtype) * offset
+        held = abs(self.shape).sum(axis=0) > 0  # If traced, `any` would split the loop's kernel.
+        return x - pull * held.astype(x.dtype) * offset
 
     def radius(self, x: Float[np.ndarray, "time nx"]) -> Float[np.ndarray, " time"]:
         """r for each row of a simulation's states. The guard acted where it is above 1."""

@@ -9,16 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import LfrzooError, check_count, check_positive
-from ._model import AbstractScaledModel
-from ._scaling import Scaling
+from ._model import AbstractScaledModel, AbstractWrapper
 
 HOLDS = ("zero", "linear")
 
 
-class AbstractFlow(AbstractScaledModel):
+class AbstractFlow(AbstractWrapper):
     """`time_unit` ẋ = f(x, u, d), where f is what `model` gives as its next state."""
 
-    model: eqx.AbstractVar[Any]
     time_unit: eqx.AbstractVar[float]
     continuous: ClassVar[bool] = False
 
@@ -31,19 +29,7 @@ class AbstractFlow(AbstractScaledModel):
             )
 
     @property
-    def scaling(self) -> Scaling:
-        return self.model.scaling
-
-    @property
-    def _order(self) -> int:
-        return self.model._order
-
-    @property
-    def n_p(self) -> int:
-        return getattr(self.model, "n_p", 0)
-
-    @property
-    def span(self) -> float:
+    def _span(self) -> float:
         """One sample time, in time units."""
         return (self.ts or self.time_unit) / self.time_unit
 
@@ -62,7 +48,7 @@ class SampledModel(AbstractFlow):
         check_count("substeps", self.substeps)
 
     def _advance(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
-        return integrate(self.model, x, u, d, self.span, self.substeps)
+        return integrate(self.model, x, u, d, self._span, self.substeps)
 
     def _structure(self) -> str:
         return f"continuous {self.model._structure()}; sampled by {self.substeps} RK4 step(s)"

@@ -234,6 +234,24 @@ class AbstractScaledModel(AbstractModel):
         return f"<p>{html.escape(title)}</p>{html_table(header, rows)}"
 
 
+class AbstractWrapper(AbstractScaledModel):
+    """A model around another, whose scaling, states and scheduling variables are its own."""
+
+    model: eqx.AbstractVar[Any]
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.model.scaling
+
+    @property
+    def _order(self) -> int:
+        return self.model._order
+
+    @property
+    def n_p(self) -> int:
+        return getattr(self.model, "n_p", 0)
+
+
 def extras_of(model: Any) -> Extras:
     """A model of the user's own has none, whatever its attributes are called."""
     return model._extras if isinstance(model, AbstractScaledModel) else Extras()

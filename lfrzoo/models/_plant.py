@@ -19,7 +19,19 @@ from ._linalg import matvec, solve
 BLOCKS = ("Ax", "Bw", "Bu", "Cz", "Dzw", "Dzu", "Cy", "Dyw", "Dyu")
 
 
-class AbstractPlant(eqx.Module):
+class Repeats:
+    """The sizes that follow from `eta`, which says how often Δ(p) repeats each variable."""
+
+    @property
+    def n_p(self: Any) -> int:
+        return len(self.eta)
+
+    @property
+    def nw(self: Any) -> int:
+        return sum(self.eta)
+
+
+class AbstractPlant(eqx.Module, Repeats):
     """What a `SelfScheduledLFR` asks of its plant, beside the call `plant(x, u, p)`."""
 
     eta: eqx.AbstractVar[tuple[int, ...]]
@@ -27,14 +39,6 @@ class AbstractPlant(eqx.Module):
     nu: eqx.AbstractVar[int]
     ny: eqx.AbstractVar[int]
     rational: eqx.AbstractVar[bool]
-
-    @property
-    def n_p(self) -> int:
-        return len(self.eta)
-
-    @property
-    def nw(self) -> int:
-        return sum(self.eta)
 
 
 class LFRPlant(AbstractPlant):

@@ -145,7 +145,7 @@ class StablePlant(AbstractPlant, AbstractParameterisation):
     def __call__(
         self, x: Float[Values, " nx"], u: Float[Values, " nu"], p: Float[Values, " n_p"]
     ) -> tuple[Float[Array, " nx"], Float[Array, " ny"]]:
-        """One sample at the scheduling value `p`: returns `(x_next, y)`."""
+        """One sample of the `plain` plant."""
         return cast(self, working_dtype(x, u, p)).plain()(x, u, p)
 
 

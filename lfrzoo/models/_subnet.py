@@ -12,12 +12,11 @@ from .._precision import working_dtype
 from ._fields import Values, check_shape, check_shapes
 from ._linalg import matvec
 from ._lpvss import LPVStateSpace
-from ._model import AbstractScaledModel, bare
+from ._model import AbstractWrapper, bare
 from ._network import Network, check_hidden
-from ._scaling import Scaling
 
 
-class LPVSubnet(AbstractScaledModel):
+class LPVSubnet(AbstractWrapper):
     """LPV-SUBNET (Verhoek et al. 2022): an encoder of the last `lag` samples gives the state.
 
     `simulate` and `step` are those of the LPV state-space model inside. The stage `Sections`
@@ -50,18 +49,6 @@ class LPVSubnet(AbstractScaledModel):
         past = check_count("lag", self.lag) * (self.nu + self.nd + self.ny)
         check_shapes(self, bypass=(self._order, past))
         self.encoder.check_ends(past, self._order)
-
-    @property
-    def scaling(self) -> Scaling:
-        return self.model.scaling
-
-    @property
-    def _order(self) -> int:
-        return self.model._order
-
-    @property
-    def n_p(self) -> int:
-        return self.model.n_p
 
     def encode(
         self, u: Float[Values, "lag nu"], y: Float[Values, "lag ny"], d: Values | None = None

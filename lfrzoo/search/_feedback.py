@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..simulation._stream import Matrix, Track
+from ..simulation._stream import Matrix, Track, Vector
 from ._arx import carried, windows
 
 _LAGS = 12
@@ -14,27 +14,40 @@ _LEAST_SHARE = 0.01
 _LEAST_STATISTIC = 6.0  # F. Chance gives about 1.
 # Below this share of its variance, what is new in a signal is rounding, and no controller's.
 _EXACT = 1e-7
+# A band-limited input follows from its own distant past, which a resonant plant remembers too. That
+# share fades as the input gets more lags; a controller's lasts.
+_MEMORY, _LASTING = 80, 0.4
+_ROWS = (12_000, 4000)  # For the test, and for the same with the longer memory.
 
 
 def feeds_back(tracks: Sequence[Track]) -> bool:
     """Whether the last outputs explain an input beyond all else before it (Granger 1969)."""
-    nu, ny = tracks[0].u.shape[1], tracks[0].y.shape[1]
-    lags = next((n for n in range(_LAGS, 0, -1) if carried(tracks, n)), 0)
-    if not (nu and lags):
+    lags, memory = (
+        next((n for n in range(most, 0, -1) if carried(tracks, n)), 0) for most in (_LAGS, _MEMORY)
+    )
+    if not (tracks[0].u.shape[1] and lags):
         return False
-    rows = windows([track._replace(y=_held(track.y)) for track in tracks], lags + 1)[:, ::-1]
+    tracks = [track._replace(y=_held(track.y)) for track in tracks]
+    share, statistic = _answered(tracks, lags, lags)
+    found = (share > _LEAST_SHARE) & (statistic > _LEAST_STATISTIC)
+    if found.any() and memory > 2 * lags:
+        found &= _answered(tracks, lags, memory)[0] > _LASTING * share
+    return bool(found.any())
+
+
+def _answered(tracks: Sequence[Track], lags: int, memory: int) -> tuple[Vector, Vector]:
+    """The last outputs' share of what `memory` past inputs leave of each input; and its F."""
+    nu, ny = tracks[0].u.shape[1], tracks[0].y.shape[1]
+    rows = windows(tracks, memory + 1, _ROWS[memory > lags])[:, ::-1]
     n, recent = len(rows), min(_RECENT, lags)
     # The older outputs remember the input for longer than its own lags do, which is no feedback.
-    own = np.c_[
-        rows[:, 1:, :nu].reshape(n, -1), rows[:, recent + 1 :, nu:].reshape(n, (lags - recent) * ny)
-    ]
-    answered = rows[:, 1 : recent + 1, nu:].reshape(n, -1)
-    alone, both = _left(own, rows[:, 0, :nu]), _left(np.c_[own, answered], rows[:, 0, :nu])
-    share = 1 - both / np.maximum(alone, _EXACT * n)
-    statistic = share / np.maximum(1 - share, _EXACT) * (n - lags * (nu + ny)) / (recent * ny)
-    return bool(
-        np.any((alone > _EXACT * n) & (share > _LEAST_SHARE) & (statistic > _LEAST_STATISTIC))
-    )
+    older = rows[:, recent + 1 : lags + 1, nu:].reshape(n, (lags - recent) * ny)
+    own = np.c_[rows[:, 1:, :nu].reshape(n, -1), older]
+    last = rows[:, 1 : recent + 1, nu:].reshape(n, -1)
+    alone, both = _left(own, rows[:, 0, :nu]), _left(np.c_[own, last], rows[:, 0, :nu])
+    share = (1 - both / np.maximum(alone, _EXACT * n)) * (alone > _EXACT * n)
+    freedom = (n - memory * nu - lags * ny) / (recent * ny)
+    return share, share / np.maximum(1 - share, _EXACT) * freedom
 
 
 def _held(y: Matrix) -> Matrix:

@@ -4,6 +4,8 @@ import dataclasses
 import time
 from typing import NamedTuple
 
+import numpy as np
+
 from ..training._train import Stop, train, training_settings
 from . import _policy as policy
 from ._large import ModalStart
@@ -61,13 +63,19 @@ class Finish:
             return trained([]) if outcome.drift > parent.drift + parent.val / 4 else outcome
 
 
+class Trained(NamedTuple):
+    """A model, and the task whose data it has seen last."""
+
+    outcome: Outcome
+    task: Task
+
+
 class Finished(NamedTuple):
-    """The search's winner; it and the linear model after their last training; and their task."""
+    """The search's winner; and it and the linear model after their last training."""
 
     winner: Outcome
-    final: Outcome
-    linear: Outcome
-    task: Task
+    final: Trained
+    linear: Trained
 
 
 def finish(search: Search, pool: Pool, seed: int, deadline: float) -> Finished:
@@ -75,21 +83,34 @@ def finish(search: Search, pool: Pool, seed: int, deadline: float) -> Finished:
     records = dataclasses.replace(records, whole=bool(records.given) or family.refits)
     pool.grace = max(policy.grace(0), policy.FINISH_GRACE * (deadline - time.time()))
     stop = Stop(deadline - pool.grace, search.task.stop.pressed)
-    task = dataclasses.replace(search.task, records=records, stop=stop)
+    whole = dataclasses.replace(search.task, records=records, stop=stop)
     winner, linear = search.best(), search.best(True)
     jobs = [Finish(parent) for parent in [winner, linear][winner is linear :]]
-    done = []
-    for job, outcome in zip(jobs, pool.run(jobs, task), strict=True):
-        # One that a worker lost is run here. One that came too late leaves the model as it was.
-        done.append(job(task) if isinstance(outcome, BaseException) else outcome or job.parent)
+    # With no time for all the data, a model stays as the search has left it.
+    done = [Trained(job.parent, dataclasses.replace(search.task, stop=stop)) for job in jobs]
+    if _seconds_for(whole, winner, search.task) < stop.deadline - time.time():
+        for i, outcome in enumerate(pool.run(jobs, whole)):
+            if outcome is not None:  # One that a worker lost is run here.
+                lost = isinstance(outcome, BaseException)
+                done[i] = Trained(jobs[i](whole) if lost else outcome, whole)
     # The search may have seen only a part of the validation data.
-    if task.plain.val and done[-1].val < done[0].val:
+    if whole.plain.val and done[0].task is done[-1].task and done[-1][0].val < done[0][0].val:
         winner, done = linear, done[-1:]
-    final = done[0]
+    final, task = done[0]
+    checker = final.structure.family if task is whole else family.base  # The latter is quick.
     if final.structure.family != family:  # The smallest model of the family that equals it.
         smallest = dict(nx=final.structure.nx, n_p=1, eta=1, dependency="affine", hidden=())
         structure = search.space.nearest(final.structure, **smallest)
         observer, x0 = Start(structure, final, (seed,)).initial(task)
         origins = task.data(structure).origins
         final = final._replace(structure=structure, observer=observer, x0=x0, origins=origins)
-    return Finished(winner, family.finish(final, task, seed), done[-1], task)
+    final = family.finish(checker.checked(final, task), task, seed)
+    return Finished(winner, Trained(final, task), done[-1])
+
+
+def _seconds_for(whole: Task, outcome: Outcome, seen: Task) -> float:
+    """The least that it takes to meet the `whole` data, if the search has `seen` only a part."""
+    if not seen.records.thin:
+        return -np.inf
+    samples = sum(track.length for track in (*whole.records.tracks, *whole.records.given))
+    return policy.RUNS_TO_CONCLUDE * outcome.pace * samples

@@ -109,7 +109,7 @@ def identify(
         starts: The fresh starts of each structure in a round. With all sizes given, there is then
             only one round. By default rounds go on for as long as they help.
         seed: Draws the starts.
-        budget: The most seconds to take. A very large model can take a few seconds more.
+        budget: The most seconds to take. From 5 s on, it holds to within a tenth.
         executor: Runs the starts: any `concurrent.futures.Executor`, or a Dask client. By default
             they share this machine's cores.
         stages: How to train each start, in place of Levenberg-Marquardt and its observer.
@@ -129,7 +129,7 @@ def identify(
         look = first_look(data.tracks, request.delay)
         search, ended = _search(data, look, request, pool, began)
         finished = finish(search, pool, request.seed, began + budget - policy.PRESENT_SECONDS)
-        result = _result(finished, search, ended, data, look, request)
+        result = _result(finished, search, ended, data, look, request, began)
     x0 = result.x0[0] if isinstance(train, Dataset) else result.x0
     return dataclasses.replace(result, x0=x0, seconds=time.time() - began)
 
@@ -157,9 +157,16 @@ def _search(
 
 
 def _result(
-    finished: Finished, search: Search, ended: Reason, data: Prepared, look: Look, request: Request
+    finished: Finished,
+    search: Search,
+    ended: Reason,
+    data: Prepared,
+    look: Look,
+    request: Request,
+    began: float,
 ) -> FitResult:
-    winner, final, linear, task = finished
+    winner, (final, task), linear = finished
+    deadline = began + policy.latest(request.budget)
     failures = [repr(error) for _, error in search.tried if not isinstance(error, Outcome)]
     notes = []
     if winner.structure.family != request.space.family:
@@ -174,19 +181,23 @@ def _result(
         notes += doubts([o.model for o in search.outcomes(True)], longest, unstable=look.unstable)
     for note in notes:
         warn(note)
-    model = present.user_model(final, task, data, request.guard)
+    model = present.user_model(final, task, data, request.guard, deadline)
+    same = final is linear.outcome and not request.guard
+    linear_model = model if same else present.user_model(*linear, data, False, deadline)
+    x0, skipped = present.first_states(model, final, task, data, deadline)
     aside = present.set_aside(final, task, data)
     notes += present.decisions(model, final, task, look, request, aside)
+    notes += skipped
     notes += ["A quarter of the training data was held out to choose the model."] * (not data.given)
     ended = "interrupted" if task.stop.pressed.is_set() else ended
     return FitResult(
         model,
-        present.first_states(model, final, task, data),
+        x0,
         final.history,
         (*final.status, StageStatus(SEARCH, ended, len(search.tried))),
         0.0,
         tuple(present.candidate(*entry, winner, search.task) for entry in search.tried),
-        present.user_model(linear, task, data, False),
+        linear_model,
         tuple(notes),
         aside,
     )

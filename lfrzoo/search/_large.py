@@ -82,6 +82,7 @@ class Orders:
         rows = max(policy.ROUGH_SAMPLES // len(tracks), X0_WINDOW)
         self._sample = Stream([track.part(0, rows) for track in tracks])
         self._most = policy.highest_order(task)
+        self._probed: list[Rough] = []
 
     def _rough(self, orders: Sequence[int], columns: int) -> Iterator[Rough]:
         """For each order the better estimate, from regressions on so many past values."""
@@ -101,22 +102,29 @@ class Orders:
         large = sorted({int(min(order, self._most, most)) for order in policy.PROBED_ORDERS})
         if large[-1] <= LARGEST_DENSE:
             return False
-        found = self._rough([*policy.SMALL_ORDERS, *large], policy.QUICK_COLUMNS)
-        errors = [rough.error for rough in found]
+        self._probed = list(self._rough([*policy.SMALL_ORDERS, *large], policy.QUICK_COLUMNS))
+        errors = [rough.error for rough in self._probed]
         return min(errors[-len(large) :]) < policy.PROMISING * min(errors[: -len(large)])
 
     def given(self, order: int, required: bool) -> list[ModalStart]:
-        columns = policy.LONG_COLUMNS if order > policy.LONG_FROM else policy.COLUMNS
+        columns = policy.LONG_COLUMNS if self._long(order) else policy.COLUMNS
         return [self._start(next(self._rough([order], columns)).estimate, required)]
 
     def starts(self, most: float, required: bool) -> list[ModalStart]:
         """The orders worth refining, and the largest of the ordinary search to judge them by."""
         orders = [order for order in policy.HIGH_ORDERS if order <= min(self._most, most)]
         found = self._climb(orders, policy.COLUMNS)
-        if (needed := _picks(found)[1].order) > policy.LONG_FROM and not self._task.stop.reason():
+        if self._long(needed := _picks(found)[1].order):
             found += self._climb([n for n in orders if n >= needed], policy.LONG_COLUMNS)
+        if self._task.stop.reason():  # The climb was cut short, and the quick look went higher.
+            return [self._start(_picks(found + self._probed)[0].estimate, required)]
         picks = {rough.order: rough for rough in (*_picks(found), found[0])}
         return [self._start(r.estimate, required and not i) for i, r in enumerate(picks.values())]
+
+    def _long(self, order: int) -> bool:
+        stop = self._task.stop
+        in_time = not stop.reason() and stop.deadline - time.time() > policy.LONG_SECONDS
+        return order > policy.LONG_FROM and in_time
 
     def _climb(self, orders: Sequence[int], columns: int) -> list[Rough]:
         found = []

@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import time
-from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +11,7 @@ import numpy as np
 
 from ..simulation._stream import Vector
 from ..training._problem import Iterate, Problem
-from ..training._train import Stop
+from ..training._train import Stop, StoppedError, watched
 from ..training.stages._descent import Descent
 from ..training.stages._stage import AbstractStage, Steps
 from ..training.stages._tree_cost import Arguments, from_tree, tree_cost
@@ -25,29 +24,9 @@ _FLOOR = 1e-3  # Of the median curvature, for values that have no effect yet.
 _BACKTRACKS = 12
 
 
-class _StoppedError(Exception):
-    pass
-
-
 def _sooner(stop: Stop, began: float, times: float) -> Stop:
     """`stop`, with room for so many `times` the work that was done since `began`."""
     return Stop(stop.deadline - times * (time.time() - began), stop.pressed)
-
-
-class _Watched:
-    """A simulator whose Jacobian gives up between two blocks."""
-
-    def __init__(self, simulator: Any, stop: Stop):
-        self._simulator, self._stop = simulator, stop
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._simulator, name)
-
-    def jacobian(self, *arguments: Any) -> Iterator[Any]:
-        for block in self._simulator.jacobian(*arguments):
-            if self._stop.reason():
-                raise _StoppedError
-            yield block
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,16 +38,15 @@ class ModalLevenbergMarquardt(AbstractStage):
     def _run(self, problem: Problem, start: Iterate) -> Steps:
         began, errors = time.time(), [problem.cost(start)]
         stop = _sooner(self.stop, began, policy.RUNS_TO_CONCLUDE)
-        watched = dataclasses.replace(problem, simulator=_Watched(problem.simulator, stop))
-        descent = Descent(watched, start, damping=policy.MODAL_DAMPING)
         try:
+            descent = Descent(watched(problem, stop), start, damping=policy.MODAL_DAMPING)
             for _ in descent.run(self.steps, 0.0):
                 errors.append(descent.error)
                 yield len(errors) - 1, descent.iterate, descent.error
                 slow = len(errors) > 2 and errors[-1] > errors[-3] * (1 - policy.MODAL_TOLERANCE)
                 if slow or errors[-1] < policy.EXACT**1.5:
                     break
-        except _StoppedError:
+        except StoppedError:
             return stop.reason() or "budget"
         return "max_steps" if len(errors) > self.steps else "converged"
 

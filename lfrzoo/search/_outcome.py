@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     history: tuple[Checkpoint, ...]
     status: tuple[StageStatus, ...]
     seconds: float
+    pace: float  # The seconds that it takes to simulate one sample.
 
     @property
     def model(self) -> Any:
@@ -72,7 +73,9 @@ def conclude(
     checked = not (structure.family.linear or task.objective.gain)
     # Integrators are meant to remember, and without an input a plant may swing for ever.
     fades = checked and structure.own == structure.nx and task.wiring.nu
-    data, x = task.data(structure), visited_states(problem, run.iterate)
+    data, before = task.data(structure), time.perf_counter()
+    x = visited_states(problem, run.iterate)
+    pace = (time.perf_counter() - before) / len(x)
     hull = ellipsoid(x, structure.own, structure.nx) if checked else None
     return Outcome(
         structure,
@@ -88,6 +91,7 @@ def conclude(
         (*past, *history[bool(past) :]),
         run.status,
         time.perf_counter() - began,
+        pace,
     )
 
 

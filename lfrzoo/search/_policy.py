@@ -1,4 +1,8 @@
-"""The search's policy: what it tries, how it ranks, and when it stops. Every number is here."""
+"""The search's policy: what it tries, how it ranks, and when it stops.
+
+The numbers of those decisions are here. A detector of the first look, the stress test and the
+split keep theirs beside the test that they tune.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,6 +21,11 @@ SEARCH_SHARE_IF_THINNED = 0.6
 FINISH_SECONDS = 1.7  # The least that is kept for the last training and for the result.
 PRESENT_SECONDS = 0.7  # Of that, for the guard, the noise model and the initial states.
 FINISH_GRACE = 0.2  # Of the last training's time: its steps, on all the data, are the longest.
+
+
+def latest(budget: float) -> float:
+    """The seconds after which the result goes without what can be had later, as a covariance."""
+    return max(min(1.04 * budget, 1.1 * budget - 0.6), 4.9)
 
 
 def grace(budget: float) -> float:
@@ -104,6 +113,7 @@ PROMISING = 0.75  # Of the error. A plant with a hundred states may show no more
 DECISIVE = 0.5  # Of the error. A smaller gain from many states may only mimic a nonlinearity.
 # Lags times channels. Close modes take a long memory to tell apart, which costs seconds.
 QUICK_COLUMNS, COLUMNS, LONG_COLUMNS, LONG_FROM = 120, 300, 900, 48
+LONG_SECONDS = 6.0  # That must be left for the long memory.
 HIGH_ORDERS = (*range(12, 32, 2), *range(32, 48, 4), *range(48, 88, 8), 90, 100)
 IDLE_ORDERS = 1.6  # The climb ends once so many times the states gain nothing.
 # Refining makes up for much, so the smallest order within each factor of the least error is tried.

@@ -1,6 +1,7 @@
 """From the chosen candidate to the result: the model with all that it gained, and the notes."""
 
 import itertools
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,8 +35,13 @@ _RECENT = 0.7  # The weight of the last part.
 _CLEARLY = 0.8
 
 
-def user_model(outcome: Outcome, task: Task, data: Prepared, guard: bool | None) -> Any:
-    """The outcome's model in the user's units, with its delay, noise model and guard."""
+def user_model(
+    outcome: Outcome, task: Task, data: Prepared, guard: bool | None, deadline: float
+) -> Any:
+    """The outcome's model in the user's units, with its delay, noise model and guard.
+
+    Its covariance is left out if it would take beyond the `deadline`.
+    """
     split, observer = task.data(outcome.structure), outcome.observer
     problem, iterate = task.problem(observer, outcome.structure, initial_states(outcome, split))
     model = outcome.model
@@ -49,7 +55,7 @@ def user_model(outcome: Outcome, task: Task, data: Prepared, guard: bool | None)
     if task.objective.lags and not task.objective.gain:
         model = _centred(model, iterate.x0, split)
     model = with_scaling(with_extras(model, **extras), data.scaling)
-    return outcome.structure.family.present(with_covariance(model, problem, iterate))
+    return outcome.structure.family.present(with_covariance(model, problem, iterate, deadline))
 
 
 def _centred(model: Any, x0: Matrix, split: Split) -> Any:
@@ -75,19 +81,25 @@ def _level(error: np.ndarray) -> float:
     return float(recent[-1] if misses[1] < _CLEARLY * misses[0] else np.median(error))
 
 
-def first_states(model: Any, outcome: Outcome, task: Task, data: Prepared) -> Matrix:
-    """The state of `model` as each training record begins."""
+def first_states(
+    model: Any, outcome: Outcome, task: Task, data: Prepared, deadline: float
+) -> tuple[Matrix, list[str]]:
+    """The state of `model` as each training record begins; and a note if time ran out."""
     split = task.data(outcome.structure)
     x0 = np.pad(initial_states(outcome, split)[:, : model.order], ((0, 0), (0, sum(model.delay))))
-    trained = {record: x for (record, row), x in zip(split.origins, x0, strict=True) if row == 0}
+    known = {record: x for (record, row), x in zip(split.origins, x0, strict=True) if row == 0}
     window = max(model.delay, default=0) + X0_WINDOW
-    # Of a record that was cut for its delay, the first state was never trained.
-    return np.array(
-        [
-            trained[i] if i in trained else estimate_x0(model, record[: 20 * window], window)
-            for i, record in enumerate(data.records)
-        ]
+    # Of a record that was cut for its delay or passed over, the first state was never trained.
+    for i, record in enumerate(data.records):
+        if i not in known and time.time() < deadline:
+            known[i] = estimate_x0(model, record[: 20 * window], window)
+    left = len(data.records) - len(known)
+    note = (
+        f"The budget left no time for the first state of {left} record(s), so x0 has zeros there; "
+        "estimate_x0 finds them."
     )
+    states = [known.get(i, np.zeros(model.nx)) for i in range(len(data.records))]
+    return np.array(states), [note] * bool(left)
 
 
 def set_aside(outcome: Outcome, task: Task, data: Prepared) -> tuple[Mask, ...]:

@@ -121,6 +121,8 @@ class Search:
         if blank.family == LINEAR:  # The modal form is one of discrete time.
             if not before and self._high_orders(blank, required):
                 return
+            if task.stop.reason() and self.outcomes():
+                return
             if fixed and fixed + blank.own > LARGEST_DENSE:  # The other states are grown.
                 fixed = LINEAR.sizes["nx"][-1] - blank.own
         tracks = blank.family.even(task.data(blank).train.tracks, task.wiring)

@@ -18,6 +18,7 @@ from ._stream import Matrix, Stream, Track, Vector
 _PRIOR_SAMPLES = 4096
 _CANDIDATES = 6
 _ITERATIONS = 8
+_STRAIGHT = 1e-6
 # A model's error over a whole record is larger than its misfit in a window that x0 was tuned to.
 # It is taken as this fraction of the output's scale, or as `_TRUST` times the misfit if less.
 _MODEL_ERROR = 1e-2
@@ -49,12 +50,23 @@ def initial_state(
         total = float(error @ error / variance + (x0 - mean) @ precision @ (x0 - mean))
         return total if total < np.inf else np.inf, error
 
+    known: list[tuple[Vector, Vector, Matrix]] = []
+
+    def jacobian(x0: Vector, error: Vector) -> Matrix:
+        """The last one for as long as it foretells the errors, as it does for a linear model."""
+        for at, before, J in known:
+            change = before - error
+            if np.linalg.norm(change - J @ (x0 - at)) <= _STRAIGHT * np.linalg.norm(change):
+                return J
+        # Differences of so few samples cost less than compiling their derivative.
+        sizes = 1e-7 * (np.abs(x0) + np.diag(precision) ** -0.5)
+        known[:] = [(x0, error, (error - errors(x0 + np.diag(sizes))).T / sizes)]
+        return known[0][2]
+
     def refine(x0: Vector, variance: float) -> tuple[Vector, float]:
         best, error = cost(x0, variance)
         for _ in range(_ITERATIONS):
-            # Differences of so few samples cost less than compiling their derivative.
-            sizes = 1e-7 * (np.abs(x0) + np.diag(precision) ** -0.5)
-            J = (error - errors(x0 + np.diag(sizes))).T / sizes
+            J = jacobian(x0, error)
             normal = J.T @ J / variance + precision
             slope = J.T @ error / variance - precision @ (x0 - mean)
             if not (np.isfinite(normal).all() and np.isfinite(slope).all()):

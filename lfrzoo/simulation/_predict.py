@@ -22,7 +22,6 @@ Outputs = Float[np.ndarray, "time ny"]
 
 # Fresh data from the same experiment pass the extremes of the training data by a little.
 _RANGE_MARGIN = 0.1
-DIVERGED = 100
 
 
 @overload

@@ -78,7 +78,7 @@ class Frame:
         own = model.ts or model.time_unit
         steps = [steps_of(record, own) for record in records]
         self._longest, self._ts = max(map(np.max, steps)), typical_step(records) or model.ts
-        self.model = self.model.clocked(np.concatenate(steps))
+        self.model = self.model._clocked(np.concatenate(steps))
         self.model = with_scaling(self.model, unscaled(model.scaling))
         if not 1 / _SAME_RATE < (self._ts or own) / own < _SAME_RATE:
             self.model = with_extras(self.model, noise=None)  # It counts in samples.
@@ -91,7 +91,7 @@ class Frame:
         if self._continuous is None:
             return model
         model = with_scaling(model, replace(model.scaling, ts=self._ts))
-        return self._continuous.trained(model, self._longest)
+        return self._continuous._trained(model, self._longest)
 
     def track(self, record: Dataset) -> Track:
         if model := self._continuous:

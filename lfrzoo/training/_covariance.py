@@ -13,7 +13,7 @@ from ..simulation._stream import Matrix, Vector
 from ._problem import Iterate, Problem
 from ._sensitivity import Jacobian, affordable, errors_at, jacobian, part_of, without_initial_states
 from ._spectrum import misfits, projected_noise
-from ._train import one_blas_thread
+from ._train import Stop, StoppedError, one_blas_thread, watched
 
 # An eigenvalue below this share of the largest is rounding.
 _FLAT = 1e-13
@@ -23,14 +23,18 @@ _MOST_STORED, _FEWEST_COLUMNS, _GROUPS = 36_000, 64, 6
 _BEND, _TRIALS, _LONGEST_STEP, _MOST_MADE_UP = 0.5, 4, 0.25, 1.15
 
 
-def with_covariance(model: Any, problem: Problem, iterate: Iterate) -> Any:
+def with_covariance(
+    model: Any, problem: Problem, iterate: Iterate, deadline: float = np.inf
+) -> Any:
     """`model`, which has the values of `iterate`, with their covariance on `problem`.
 
     Where there can be none, the reason stands in its place.
     """
     with np.errstate(all="ignore"), one_blas_thread():
         try:
-            found = _estimate(model, problem, iterate)
+            found = _estimate(model, watched(problem, Stop(deadline)), iterate)
+        except StoppedError:
+            found = "the budget left no time for one; lz.fit(model, data, stages=[]) adds it"
         except np.linalg.LinAlgError:
             found = "its derivatives overflow on the training data; train a stable model"
     return with_extras(model, covariance=found)

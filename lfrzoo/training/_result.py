@@ -69,7 +69,8 @@ class Candidate:
         parameters: The number of trainable values.
         start: How it was started and trained.
         score: The NRMSE fit on validation data in percent, with every output scaled to unit
-            deviation. `None` if it failed.
+            deviation. It is that of the one-step prediction where a noise model was trained with
+            the plant. `None` if it failed.
         seconds: The time that it took.
         failure: Why it failed, or `None`.
         chosen: Whether it is the one that became the result.

@@ -1,6 +1,7 @@
 """Running a list of stages, and keeping the best iterate."""
 
 import contextlib
+import dataclasses
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -27,6 +28,38 @@ class Stop:
         if self.pressed.is_set():
             return "interrupted"
         return "budget" if time.time() > self.deadline else None
+
+
+class StoppedError(Exception):
+    """A `watched` problem has met its stop."""
+
+
+class _Watched:
+    """A simulator that gives up before a run, and between two blocks of a Jacobian."""
+
+    def __init__(self, simulator: Any, stop: Stop):
+        self._simulator, self._stop = simulator, stop
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._simulator, name)
+
+    def _check(self) -> None:
+        if self._stop.reason():
+            raise StoppedError
+
+    def point(self, theta: Any) -> Any:
+        self._check()
+        return self._simulator.point(theta)
+
+    def jacobian(self, *arguments: Any) -> Iterator[Any]:
+        for block in self._simulator.jacobian(*arguments):
+            self._check()
+            yield block
+
+
+def watched(problem: Problem, stop: Stop) -> Problem:
+    """`problem`, for work whose steps are too long to end first. It raises `StoppedError`."""
+    return dataclasses.replace(problem, simulator=_Watched(problem.simulator, stop))
 
 
 class Run(NamedTuple):

@@ -18,7 +18,7 @@ def test_the_guarantee_holds_between_the_points_that_it_was_made_from(plant):
     controller = plant.design("lpv", guarantee=True)
     assert controller.guaranteed
     assert "not the plant" in str(controller)
-    size, scaling = controller.estimator.filter.dynamics.size, controller.scaling
+    size, scaling = controller.estimator._filter.dynamics.size, controller.scaling
     # The stored matrix, in the model's states and the user's units and weights.
     unit = np.r_[size, scaling.scales("y")]
     P = controller.P[0] / np.outer(unit, unit) * scaling.scales("y") ** 2

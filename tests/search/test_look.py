@@ -79,3 +79,12 @@ def test_feedback_and_instability_are_told_apart():
 )
 def test_open_loop_troubles_are_not_taken_for_feedback(y):
     assert not feeds_back(track(U, y)) and not first_look(track(U, y), None).unstable
+
+
+def test_a_multisine_through_light_modes_is_not_taken_for_feedback():
+    rng, n = np.random.default_rng(0), 8192
+    lines = np.exp(2j * np.pi * rng.random(n // 2 + 1)) * (np.arange(n // 2 + 1) < 0.47 * n)
+    u = np.tile(np.fft.irfft(lines), 2)
+    y = sum(lfilter([0, 1], np.poly(0.99 * np.exp([1j * w, -1j * w])).real, u) for w in (2.6, 3.05))
+    u, y = (v[n:, None] / v.std() for v in (u, y))
+    assert not feeds_back([Track(u, u[:, :0], y + 1e-3 * rng.normal(size=y.shape))])

@@ -64,7 +64,7 @@ def flow_numbers(flow: Any) -> dict[str, Any]:
     step = flow.ts or flow.time_unit
     if not isinstance(flow, ContinuousModel):
         return {"step": step, "max_step": step / flow.substeps, "linear_hold": 0}
-    longest = flow.max_step or step / flow.substeps(step)
+    longest = flow.max_step or step / flow._substeps(step)
     return {"step": step, "max_step": longest, "linear_hold": int(flow.hold == "linear")}
 
 

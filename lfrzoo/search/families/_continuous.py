@@ -153,10 +153,11 @@ class Continuous(AbstractFamily):
         return bool(np.real(poles).max() <= 1e-9 and followed and not aliased)
 
     def checked(self, outcome: Outcome, task: Task) -> Outcome:
-        """With more substeps if an adaptive solve disagrees."""
+        """With more substeps if an adaptive solve disagrees, or the linear family's poles."""
         model = outcome.model
         if self.linear:  # Its poles tell the error, which spares compiling a solver.
-            reach = np.abs(np.linalg.eigvals(model.model.A)).max() * self.longest
+            A = outcome.structure.family.matrices(model)["Ax"] - np.eye(model.order)
+            reach = np.abs(np.linalg.eigvals(A)).max() * self.longest
             model = replace(model, substeps=max(model.substeps, math.ceil(reach / _EXACT)))
         else:
             x0 = initial_states(outcome, task.data(outcome.structure))
@@ -164,14 +165,11 @@ class Continuous(AbstractFamily):
             model = finer(problem.simulator, *start, problem.train) or model
         return outcome._replace(observer=dataclasses.replace(outcome.observer, model=model))
 
-    def finish(self, outcome: Outcome, task: Task, seed: int) -> Outcome:
-        return self.checked(outcome, task)
-
     def present(self, model: Any) -> ContinuousModel:
         unit = self.ts or 1.0
         own = replace(model.model, scaling=replace(model.scaling, ts=self.ts))
         shell = ContinuousModel(own, hold=self.hold, time_unit=unit)
-        return shell.trained(replace(model, model=own), self.longest * unit)
+        return shell._trained(replace(model, model=own), self.longest * unit)
 
 
 def timed(keywords: dict[str, Any], train: list[Dataset], val: list[Dataset]) -> dict[str, Any]:

@@ -113,7 +113,7 @@ class AbstractFamily(abc.ABC):
         return estimate
 
     def checked(self, outcome: "Outcome", task: "Task") -> "Outcome":
-        """The chosen model, ready for its last training."""
+        """The chosen model, before its last training and after."""
         return outcome
 
     def present(self, model: Any) -> Any:
