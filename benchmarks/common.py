@@ -1,18 +1,16 @@
 """The records and the structures that several benchmarks share."""
 
-import dataclasses
 import os
+import resource
 import subprocess
 import sys
 import warnings
 from pathlib import Path
 
 import jax.random as jr
-import numpy as np
 
 import lfrzoo as lz
 
-SEEDS = range(5)
 PAPER_MSD = dict(nx=2, n_p=1, eta=3, dependency="rational", hidden=())
 PAPER_CMG = dict(nx=5, n_p=3, eta=1, dependency="rational", hidden=(6, 6))
 
@@ -28,6 +26,11 @@ def peer_python(name: str, version: str) -> str:
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
     subprocess.run([python, "-m", "pip", "install", "-q", f"{name}=={version}"], check=True)
     return str(python)
+
+
+def peak_gb() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def msd(draw: int) -> tuple[list[lz.Dataset], list[float]]:
@@ -52,8 +55,3 @@ def describe(result: lz.FitResult) -> dict:
     structure = str(result.model).partition("\n")[0].partition("; sample")[0]
     starts = sum(candidate.family != "lti" for candidate in result.candidates)
     return {"structure": structure, "starts": starts, "seconds": result.seconds}
-
-
-def without_outputs(record: lz.Dataset, share: float, seed: int) -> lz.Dataset:
-    lost = np.random.default_rng(seed).random(record.y.shape) < share
-    return dataclasses.replace(record, y=np.where(lost, np.nan, record.y))

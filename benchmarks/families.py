@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import PAPER_MSD, describe
+from common import PAPER_MSD, describe, peak_gb
 from scipy.optimize import least_squares
 
 import lfrzoo as lz
@@ -31,6 +31,7 @@ ZOO = {
     # record holds only three speeds in each direction, so the scheduler must be small.
     "emps": dict(nx=2, n_p=1, eta=1, dependency="affine", hidden=(2,), activation="log", reads="x")
     | dict(integrating=True, constant_input=True, closed_loop=True),
+    "mirror": dict(budget=600),
 }
 
 
@@ -43,13 +44,13 @@ def family(system: str, name: str) -> dict:
 
 def train_for_the_zoo(name: str) -> dict:
     data, options = lz.zoo.benchmark(name), ZOO[name]
-    result = lz.identify(data.train, data.val, **options)
+    result, peak = lz.identify(data.train, data.val, **options), peak_gb()
     arguments = "".join(f", {key}={value!r}" for key, value in options.items())
     card = lz.zoo.Card(
         name,
         data.system,
         data.credit,
-        data.train.units,
+        (data.train if isinstance(data.train, lz.Dataset) else data.train[0]).units,
         describe(result)["structure"],
         data.metric,
         data.score(result.model),
@@ -59,8 +60,9 @@ def train_for_the_zoo(name: str) -> dict:
     lz.save(result.model, SHELF / f"{name}.json")
     cards = json.loads(path.read_text("utf-8")) if (path := SHELF / "cards.json").exists() else {}
     cards[name] = {key: value for key, value in dataclasses.asdict(card).items() if key != "name"}
-    path.write_text(json.dumps({n: cards[n] for n in SYSTEMS if n in cards}, indent=2) + "\n")
-    return {"seed": 0, "metric": data.metric, "scores": card.scores} | describe(result)
+    path.write_text(json.dumps({n: cards[n] for n in ZOO if n in cards}, indent=2) + "\n")
+    scores = {"metric": data.metric, "scores": card.scores, "linear": data.score(result.linear)}
+    return {"seed": 0, **scores, "peak_gb": peak} | describe(result)
 
 
 def rigid_drive() -> dict:
@@ -96,7 +98,7 @@ def certify(name: str) -> dict:
 
 
 CASES = {
-    **{f"zoo/{name}": partial(train_for_the_zoo, name) for name in SYSTEMS},
+    **{f"zoo/{name}": partial(train_for_the_zoo, name) for name in ZOO},
     "physics/emps": rigid_drive,
     **{f"certify/{name}": partial(certify, name) for name in SYSTEMS},
     **{f"families/{s}/{name}": partial(family, s, name) for s in SYSTEMS for name in FAMILIES},

@@ -1,12 +1,10 @@
 """Plants with many states: the fine steering mirror, a flexible structure, and how cost grows."""
 
-import resource
-import sys
 import time
 from functools import partial
 
 import numpy as np
-from common import describe, score
+from common import describe, peak_gb, score
 from scipy.signal import lfilter
 
 import lfrzoo as lz
@@ -18,14 +16,11 @@ from lfrzoo.training._train import one_blas_thread
 from lfrzoo.training.stages._descent import Descent
 
 
-def mirror(name: str, **options) -> dict:
-    data = lz.zoo.benchmark(name)
-    result = lz.identify(data.train, **options)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    errors = data.score(result.model)
-    found = {"errors": errors, "mean": np.mean([*errors.values()]), "peak_gb": peak}
-    return found | {"linear": data.score(result.linear)} | describe(result)
+def mirror() -> dict:
+    """With no settings. The case zoo/mirror fits one model to all amplitudes."""
+    data = lz.zoo.benchmark("mirror-300mV")
+    result = lz.identify(data.train)
+    return {"error": data.score(result.model)["300mV"], "peak_gb": peak_gb()} | describe(result)
 
 
 def flexible(
@@ -84,8 +79,6 @@ def scaling() -> dict:
 
 
 CASES = {
-    "large/mirror-300mV": partial(mirror, "mirror-300mV"),
-    "large/mirror": partial(mirror, "mirror", budget=600),
-    "large/mirror-linear": partial(mirror, "mirror-300mV", family="lti", nx=28),
+    "large/mirror-300mV": mirror,
     "large/scaling": scaling,
 } | {f"large/structure/{seed}": partial(structure, seed) for seed in range(3)}

@@ -3,7 +3,6 @@
 Each case also keeps its simulation error, for the paper's two figures.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -56,8 +55,7 @@ def by_recipe(row: str) -> dict:
         with jax.enable_x64(True):
             return lz.fit(initial(train, seed, **sizes), train, val, stages=stages)
 
-    with ThreadPoolExecutor(2) as threads:
-        results = list(threads.map(start, range(STARTS[system])))
+    results = [start(seed) for seed in range(STARTS[system])]
     best = max(results, key=lambda result: score(result.model, val))
     seconds = float(np.median([result.seconds for result in results]))
     scores = conclude(f"recipe/{row}", best.model, data)

@@ -20,7 +20,7 @@ from scipy.signal import lfilter
 
 import lfrzoo as lz
 
-PLANTS = range(40, 80)  # The first 40 served to develop the search.
+PLANTS = range(80, 120)  # The first 80 served to develop the search.
 BUDGET = 20
 TEST_SAMPLES = 1500
 TROUBLES = dict(nonlinear=0.45, delay=0.25, glitches=0.25, drift=0.25, feedback=0.2, runs=0.15)

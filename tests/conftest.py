@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,21 @@ import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+# Most of the tests' time is compilation, so they ask XLA for less. With XLA_FLAGS set, even to
+# nothing, they compile as a user's program does.
+FLAG = "--xla_cpu_use_fusion_emitters=false"
+QUICK = jax.__version_info__[:2] == (0, 10) and os.environ.setdefault("XLA_FLAGS", FLAG) == FLAG
+UNOPTIMISED = {"analysis", "control", "io", "models", "report", "training", "test_flax.py"}
+gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
+def quick(request):
+    folder = request.path.relative_to(Path(__file__).parent).parts[0]
+    jax.config.update("jax_disable_most_optimizations", QUICK and folder in UNOPTIMISED)
+    yield
+    gc.freeze()  # Or each collection walks through all that JAX has cached so far.
 
 
 @pytest.fixture

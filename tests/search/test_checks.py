@@ -49,10 +49,10 @@ def test_a_model_that_blows_up_under_shuffled_inputs_loses_a_tie_and_is_guarded(
     assert policy.best([fragile, tied], task) is tied
 
     data, pushed = Prepared([], [], fragile.model.scaling, [], []), np.ones(500)
-    free, held = (user_model(fragile, task, data, guard) for guard in (False, None))
+    free, held = (user_model(fragile, task, data, guard, np.inf) for guard in (False, None))
     assert np.abs(free.simulate(pushed).y).max() > 1e6 > 10 > np.abs(held.simulate(pushed).y).max()
     np.testing.assert_allclose(held.simulate(U[:90]).y, free.simulate(U[:90]).y)
-    assert user_model(sound, task, data, None).guard is None
+    assert user_model(sound, task, data, None, np.inf).guard is None
 
 
 def test_a_model_that_diverges_on_validation_data_is_scored_behind_its_guard():

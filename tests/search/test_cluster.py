@@ -1,5 +1,6 @@
 """A real Dask cluster on this machine, which loses its workers or its scheduler."""
 
+import dask
 import distributed
 import equinox as eqx
 import numpy as np
@@ -23,6 +24,7 @@ def reference():
 def client():
     options = dict(processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None)
     with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
         distributed.LocalCluster(n_workers=1, silence_logs=50, **options) as cluster,
         distributed.Client(cluster, set_as_default=False, timeout=1) as client,
     ):

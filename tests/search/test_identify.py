@@ -219,7 +219,8 @@ def test_threads_take_over_from_a_process_pool_that_cannot_work(reference, metho
     assert eqx.tree_equal(result.model, reference.model)
 
 
-def test_compare_fits_every_family_and_saves_its_table(reference, tmp_path):
+def test_compare_fits_every_family_and_saves_its_table(reference, tmp_path, monkeypatch):
+    monkeypatch.setattr("lfrzoo.search.families.subnet._BATCHES", 200)
     models = {name: name for name in ("lfr", "lti", "lpv-ss", "subnet", "nl-lfr")}
     models["=mine"] = reference.model
     comparison = lz.compare(
