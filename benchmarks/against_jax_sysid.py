@@ -12,7 +12,8 @@ from race import cores, run_ours, run_peer
 import lfrzoo as lz
 
 SEEDS = range(3)
-SHARES = (0.05, 0.1, 0.2, 0.5)  # Our budgets, in their median time for one start.
+# Our budgets, in their median time for one start.
+SHARES = {"msd": (0.2, 0.3, 0.4, 0.5), "cmg": (0.05, 0.1, 0.2)}
 WINDOW = 50
 # The paper's iteration counts. jax-sysid's model is affine, and so needs two variables on the
 # mass-spring-damper. With less regularisation, its starts on the gyroscope diverge.
@@ -55,7 +56,8 @@ def ours(system: str, seed: int, budget: float) -> dict:
 def race(system: str) -> dict:
     starts = [theirs(system, seed) for seed in SEEDS]
     unit = median(start["seconds"] for start in starts)
-    runs = [run_ours(__file__, system, seed, share * unit) for share in SHARES for seed in SEEDS]
+    budgets = [share * unit for share in SHARES[system]]
+    runs = [run_ours(__file__, system, seed, budget) for budget in budgets for seed in SEEDS]
     return {"theirs": starts, "ours": runs, "cores": cores()}
 
 

@@ -63,11 +63,12 @@ def linear(seed: int) -> dict:
     return {"seed": seed, "pole_error": float(error), "order": len(found)} | describe(result)
 
 
-def benchmark(name: str, continuous: bool, seed: int, **options) -> dict:
+def benchmark(name: str) -> dict:
+    """With no other settings. release.py has the discrete models."""
     data = lz.zoo.benchmark(name)
-    result = lz.identify(data.train, data.val, continuous=continuous, seed=seed, **options)
-    substeps = result.model._substeps(result.model.ts) if continuous else None
-    return {"seed": seed, **data.score(result.model), "substeps": substeps} | describe(result)
+    result = lz.identify(data.train, data.val, continuous=True)
+    substeps = result.model._substeps(result.model.ts)
+    return {"seed": 0, "scores": data.score(result.model), "substeps": substeps} | describe(result)
 
 
 def iteration(name: str, sizes: dict) -> dict:
@@ -98,12 +99,7 @@ TANKS = dict(nx=3, n_p=2, eta=2, dependency="rational", hidden=(6,))
 CASES = {
     **{f"continuous/pendulum/{seed}": partial(pendulum, seed) for seed in range(3)},
     **{f"continuous/linear/{seed}": partial(linear, seed) for seed in range(3)},
-    **{
-        f"continuous/{name}/{kind}/{seed}": partial(benchmark, name, kind == "continuous", seed)
-        for name in ("cmg", "cascaded-tanks")
-        for kind in ("discrete", "continuous")
-        for seed in range(3)
-    },
+    **{f"continuous/{name}": partial(benchmark, name) for name in ("cmg", "cascaded-tanks")},
     "continuous/iteration/cmg": partial(iteration, "cmg", PAPER_CMG),
     "continuous/iteration/cascaded-tanks": partial(iteration, "cascaded-tanks", TANKS),
 }

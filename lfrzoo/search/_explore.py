@@ -147,7 +147,11 @@ class Exploration:
         return self._again(lags=0 if task.objective.lags else policy.lags(task.wiring.ny))
 
     def _drift(self) -> None:
-        if self._is_open():
+        task, best = self.search.task, self.search.best()
+        # On many data it costs seconds, and a plant so far from linear cannot be settled now.
+        if self._is_open() and (
+            task.short or unexplained(best, task, policy.FAST_BAND) < policy.HOPELESS
+        ):
             self._rival = self._other()
             self._contest(early=True)
 
@@ -179,7 +183,8 @@ class Exploration:
         own = slice(linear.structure.own)
         pole = min(np.abs(np.linalg.eigvals(linear.model.A[own, own])).max(), 1)
         lead = runs_better(plain.best(), drifting.best(), plain.task, pole)
-        wins = lead < policy.CONTEST_MARGIN
+        modest = plain.best().structure.family.linear and not early
+        wins = lead < (policy.LINEAR_CONTEST_MARGIN if modest else policy.CONTEST_MARGIN)
         if wins and early:
             left = unexplained(linear, plain.task, pole)
             complete = left < policy.NEARLY_ALL and is_linear(linear, drifting.task)

@@ -41,6 +41,9 @@ NEARLY_WHITE = 0.85  # The share of independent errors that noise alone gives on
 COLOURED = 0.5
 SAMPLES_PER_PARAMETER = 30
 CONTEST_MARGIN = 1.0  # Deviations, by which one free run must beat another.
+# A linear model is the luckiest of some twenty on those data, and a slow pole lets it follow drift.
+LINEAR_CONTEST_MARGIN = 2.8
+HOPELESS, FAST_BAND = 0.5, 0.9  # Unexplained at and above this pole's speed: no drift is to blame.
 EXPLAINED = 0.25  # A linear model that misses more in its own band shows no drift, only its limits.
 NEARLY_ALL = 0.1  # With more missing, white one-step errors may still hide a smooth nonlinearity.
 BEFORE_CONTEST = 0.55  # The share of the time after which the other objective gets its turn.
@@ -249,6 +252,14 @@ def uncertainty(outcomes: Sequence[Outcome], task: Task) -> float:
     return LEAST_UNCERTAINTY + 1 / np.sqrt(leader.independent * (val.scored.samples if val else 1))
 
 
+def _integrates(outcome: Outcome, task: Task) -> bool:
+    """Whether it has an integrator, or a pole that half a record cannot tell from one."""
+    if outcome.structure.own < outcome.structure.nx or not outcome.structure.family.linear:
+        return outcome.structure.own < outcome.structure.nx
+    length = max(track.length for track in task.plain.train.tracks)
+    return bool(np.abs(1 - np.linalg.eigvals(outcome.model.A)).min() * length < 2)
+
+
 def best(outcomes: Sequence[Outcome], task: Task) -> Outcome:
     """The least validation error after charges. An e-fold number of parameters costs one."""
     price = uncertainty(outcomes, task)
@@ -268,7 +279,7 @@ def best(outcomes: Sequence[Outcome], task: Task) -> Outcome:
         if pooled:
             error = (3 * o.best.cost * (1 + 2 * parameters / task.samples) + error) / 4
         doubts = NONLINEAR * (not o.structure.family.linear) + FRAGILE * bool(o.fragile)
-        doubts += INTEGRATOR * (o.structure.own < o.structure.nx and drifts)
+        doubts += INTEGRATOR * (drifts and _integrates(o, task))
         charge = price * (np.log(parameters) + doubts) + akaike * parameters
         return np.log(error + o.drift + 1e-16) + charge
 
