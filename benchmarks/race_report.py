@@ -1,13 +1,7 @@
-"""Print the table of the races, and draw score against time to docs/pictures/race.png.
+"""The table of the races, and their picture of score against time."""
 
-python benchmarks/race_report.py [RESULTS.json [PICTURE.png]]
-"""
-
-import sys
 from pathlib import Path
 from statistics import median
-
-from run import RESULTS, read
 
 PICTURE = Path(__file__).parent.parent / "docs" / "pictures" / "race.png"
 # The title, the peer, the score, and 1 if a higher score is better.
@@ -16,6 +10,7 @@ RACES = {
     "race/cmg": ("Gyroscope", "jax-sysid", "BFR, %", 1),
     "race/mirror": ("Mirror, linear, order 28", "freq-statespace", "Error, %", -1),
 }
+HEADER = ["Race", "Peer", "Score", "Theirs", "Their seconds", "Ours", "Our seconds", "Times faster"]
 
 
 def middle(runs: list[dict]) -> tuple[float, float]:
@@ -33,9 +28,8 @@ def target(name: str, entry: dict) -> tuple[float, float]:
     return middle(entry["theirs"][-1:] if name == "race/mirror" else entry["theirs"])
 
 
-def table(suite: dict) -> str:
-    header = ["Race", "Peer", "Score", "Theirs", "Their seconds", "Ours", "Our seconds"]
-    lines = [[*header, "Times faster"], ["---"] * 8]
+def rows(suite: dict) -> list[list[str]]:
+    lines = []
     for name in (name for name in RACES if name in suite):
         title, peer, unit, sign = RACES[name]
         (their_time, theirs), points = target(name, suite[name]), curve(suite[name])
@@ -44,7 +38,7 @@ def table(suite: dict) -> str:
         figures = f"{theirs:.2f}", f"{their_time:.0f}", f"{ours:.2f}", f"{seconds:.1f}"
         speed = f"{their_time / seconds:.1f}" if reached else "not reached"
         lines.append([title, peer, unit, *figures, speed])
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+    return lines
 
 
 def draw(suite: dict, path: Path = PICTURE) -> None:
@@ -65,9 +59,3 @@ def draw(suite: dict, path: Path = PICTURE) -> None:
         axes.xaxis.set_major_formatter("{x:g}")
         axes.legend()
     figure.savefig(path, dpi=110)
-
-
-if __name__ == "__main__":
-    results = read(Path(sys.argv[1]) if sys.argv[1:] else RESULTS)
-    print(table(results))
-    draw(results, *map(Path, sys.argv[2:]))

@@ -9,14 +9,14 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from families import FAMILIES, SYSTEMS
+import race_report
+from defaults import BUDGETS
+from families import FAMILIES, SYSTEMS, ZOO
 from paper import ERRORS
 from rigs import RIGS
 from run import RESULTS, read
 
-ROOT, NOW = Path(__file__).parent.parent, read()
-# A case that has not been run since the first release keeps its result of then.
-SUITE = read(RESULTS.with_name("suite_353b9c1.json")) | NOW
+ROOT, SUITE = Path(__file__).parent.parent, read()
 
 # The paper's Tables 1 and 2: the row's name, its BFRs, and its time on an Intel 14700K.
 PAPER = {
@@ -35,6 +35,7 @@ QUOTED = {
     "wiener-hammerstein": "0.241 (SUBNET)",
     "cascaded-tanks": "0.22 (CT-SUBNET), 0.18 (grey box)",
     "emps": "2.64 (dynoNet)",
+    "mirror": "6.37 / 4.84 / 4.19",
 }
 
 
@@ -73,7 +74,7 @@ RECORDS = [
 
 
 def sides(name: str, side: str) -> list[dict]:
-    return [e[side] for key, e in results("release").items() if key.startswith(name + "/")]
+    return [e for key, e in results(f"release_{side}").items() if key.startswith(name + "/")]
 
 
 def figures(label: str, values) -> str:
@@ -81,13 +82,17 @@ def figures(label: str, values) -> str:
 
 
 def defaults() -> str:
+    def middle_and_worst(label: str, values: list[float]) -> str:
+        worst = (min if "BFR" in label else max)(values)
+        shown = figures(label, [median(values), worst] if values[1:] else values)
+        return shown + f" ({len(values)} of 3 seeds)" * (len(values) != 3)
+
     rows = []
     for label, name, i, _ in RECORDS:
         both = sides(name, "ours"), sides(name, "released")
-        scores = [figures(label, [e["scores"][i] for e in side]) for side in both]
-        seconds = [f"{median(e['seconds'] for e in side):.0f}" for side in both]
-        rows.append([label, *scores, *seconds])
-    return table(["Each seed's score", "Now", "353b9c1", "Seconds now", "Then"], rows)
+        scores = [middle_and_worst(label, [e["scores"][i] for e in side]) for side in both]
+        rows.append([label, *scores, f"{median(e['seconds'] for e in both[0]):.0f}"])
+    return table(["Median / worst", "lfrzoo", "353b9c1", "lfrzoo's seconds"], rows)
 
 
 def headline() -> str:
@@ -145,15 +150,14 @@ def one_start() -> str:
 def stable() -> str:
     rows = []
     for name in ("dryer", "glass-furnace", "wiener-hammerstein", "cascaded-tanks"):
-        own, free = NOW[f"priors/{name}/stable/0"], results("release")[f"{name}/0"]["ours"]
-        ratio = f"{own['seconds'] / free['seconds']:.2f}"
+        own, free = SUITE[f"priors/{name}/stable/0"], results("release_ours")[f"{name}/0"]
         certified = "yes" if own["certified"] else "no"
-        rows.append([f"`{name}`", f"{own['test']:.2f}", f"{free['test']:.2f}", certified, ratio])
-    return table(["Record", "BFR, stable", "Free", "Certified", "Time over the free model's"], rows)
+        rows.append([f"`{name}`", f"{own['test']:.2f}", f"{free['test']:.2f}", certified])
+    return table(["Record", "BFR, stable", "Free", "Certified"], rows)
 
 
 def priors() -> str:
-    run, distance = NOW["priors/sparse/0"], NOW["priors/bounds"]
+    run, distance = SUITE["priors/sparse/0"], SUITE["priors/bounds"]
     sizes = f"nx = {run['nx']}, n_p = {run['n_p']}"
     worst = max(distance[stage] for stage in ("LevenbergMarquardt", "LBFGS", "Adam"))
     return (
@@ -164,25 +168,69 @@ def priors() -> str:
 
 
 def large() -> str:
-    mirror, structure, growth = (
-        NOW[f"large/{n}"] for n in ("mirror-300mV", "structure/0", "scaling")
+    one, every, growth = (SUITE[n] for n in ("large/mirror-300mV", "zoo/mirror", "large/scaling"))
+    modes, longer = [e["bfr"] for e in runs("large/structure")], growth["ten_times_the_samples"]
+    rows = {
+        "Mirror at 300 mV, no settings: error": f"{one['error']:.2f} %",
+        "Mirror, all amplitudes, `budget=600`: mean error; that of its linear model": "; ".join(
+            f"{np.mean([*every[key].values()]):.2f} %" for key in ("scores", "linear")
+        ),
+        "Peak memory of that run": f"{every['peak_gb']:.2f} GB",
+        "13 modes at 1 % damping, `budget=30`: median / worst BFR": joined(
+            [median(modes), min(modes)]
+        ),
+        "A linear iteration on ten times the samples": f"{longer:.1f} times",
+        "The same at twice the order": f"{growth['twice_the_order']:.1f} times",
+    }
+    return table(["What", "Figure"], rows.items())
+
+
+def budgets() -> str:
+    rows = []
+    for label in BUDGETS:
+        found = [SUITE[f"budget/{label}/{budget}"] for budget in (5, 25)]
+        rows.append([f"`{label}`"])
+        metric = "BFR" if label.startswith(("cmg", "glass")) else "error"
+        for e in found:
+            rows[-1] += [f"{e['seconds'] / e['budget']:.0%}", joined(e["scores"].values(), metric)]
+    return table(["Case", "Of 5 s", "Score", "Of 25 s", "Score"], rows)
+
+
+def races() -> str:
+    return table(race_report.HEADER, race_report.rows(SUITE))
+
+
+def cache() -> str:
+    run = results("command_cache")
+    ratios = [run[name]["cpu"] / run["off"]["cpu"] for name in ("first", "second")]
+    return (
+        "Against no cache, a small `lfrzoo fit` takes {:.2f} times the processor time while it "
+        "fills the cache, and {:.2f} times from then on."
+    ).format(*ratios)
+
+
+def continuous() -> str:
+    swings, errors = (
+        [e[key] for e in runs(f"continuous/{name}")]
+        for name, key in (("pendulum", "test"), ("linear", "pole_error"))
     )
     rows = [
-        [
-            "Mirror at 300 mV, no settings: error",
-            f"{mirror['mean']:.2f} %, {mirror['seconds']:.0f} s",
-        ],
-        [
-            "13 modes at 1 % damping, `budget=30`: BFR",
-            f"{structure['bfr']:.2f}, {structure['seconds']:.0f} s",
-        ],
-        [
-            "A linear iteration on ten times the samples",
-            f"{growth['ten_times_the_samples']:.1f} times",
-        ],
-        ["The same at twice the order", f"{growth['twice_the_order']:.1f} times"],
+        ["Pendulum: median / worst BFR", joined([median(swings), min(swings)]), "", ""],
+        ["Linear plant: worst error of a pole", f"{max(errors):.2%}".replace("%", " %"), "", ""],
     ]
-    return table(["What", "Figure"], rows)
+    for label, name in (("Gyroscope: BFR", "cmg"), ("Tanks: RMSE, V", "cascaded-tanks")):
+        own, ratio = SUITE[f"continuous/{name}"], SUITE[f"continuous/iteration/{name}"]["ratio"]
+        both = own["scores"].values(), sides(name, "ours")[0]["scores"][:1]
+        rows.append([label, *(figures(label, scores) for scores in both), f"{ratio:.1f} times"])
+    return table(["What", "Continuous", "Discrete", "Time of an iteration"], rows)
+
+
+def covariance() -> str:
+    shares = [SUITE[f"uncertainty/cost/{n}"]["percent"] for n in ("identify", "fit-lm", "fit")]
+    return (
+        "The covariance adds {:.1f} % to the time of `identify`, {:.1f} % to a `fit` by "
+        "Levenberg-Marquardt, and {:.1f} % to one by the default stages."
+    ).format(*shares)
 
 
 def control() -> str:
@@ -223,8 +271,8 @@ def c_step() -> str:
 def coverage() -> str:
     rows = [
         [", ".join(name.split("/")[1:]), f"{run['band']:.1f} %", f"{run['ensemble']:.1f} %"]
-        for name, run in results("uncertainty").items()
-        if "band" in run
+        for name, run in SUITE.items()
+        if name.startswith("uncertainty/") and "band" in run
     ]
     return table(["Plant, noise", "`confidence`", "Quantiles of `ensemble`"], rows)
 
@@ -274,7 +322,7 @@ def paper(system: str) -> str:
 
 def zoo() -> str:
     rows = []
-    for name in SYSTEMS:
+    for name in ZOO:
         run = SUITE[f"zoo/{name}"]
         true = f"{SUITE['paper/true/msd']['scores'][2]:.2f} (the true system)"
         score = joined(run["scores"].values(), run["metric"])
@@ -320,7 +368,7 @@ def certificates() -> str:
 
 
 def versions() -> str:
-    used = {str({k: v for k, v in e["environment"].items() if k != "date"}) for e in NOW.values()}
+    used = {str({k: v for k, v in e["environment"].items() if k != "date"}) for e in SUITE.values()}
     return "; ".join(re.sub(r"[{}':]", "", entry) for entry in sorted(used)) + "."
 
 
@@ -359,6 +407,7 @@ def main() -> None:
         page.write_text(
             re.sub(r"<!-- ([\w ]+) -->.*?<!-- end -->", fill, text, flags=re.S), "utf-8"
         )
+    race_report.draw(SUITE)
     draw_errors("msd", 0.1, "error in position on the test record (m)")
     draw_errors("cmg", 0.01, "error in speed on the validation record (rad/s)")
 

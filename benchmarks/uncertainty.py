@@ -4,11 +4,8 @@ Each draw of the noise is fitted from one good model, which is in the basin of e
 """
 
 import dataclasses
-import tempfile
 import time
-import warnings
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import equinox as eqx
@@ -103,27 +100,6 @@ def cost(name: str) -> dict:
     }
 
 
-def file_sizes() -> dict:
-    """The bytes of each model of the zoo, with a covariance from a record that it simulates."""
-    sizes, rng = {}, np.random.default_rng(0)
-    for name in lz.zoo.names():
-        model = lz.zoo.load(name)
-        s = model.scaling
-        u, d = (
-            s.offsets(g) + 0.3 * s.scales(g) * rng.normal(size=(4000, len(s.scales(g))))
-            for g in "ud"
-        )
-        y = np.asarray(model.simulate(u, d).y) + 0.01 * s.scales("y") * rng.normal(
-            size=(4000, model.ny)
-        )
-        with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
-            model = lz.fit(model, lz.Dataset(u, y, d if model.nd else None), stages=[]).model
-            covariance_of(model)
-            lz.save(model, path := Path(folder) / "model.json")
-            sizes[name] = path.stat().st_size
-    return sizes
-
-
 CASES = {
     **{
         f"uncertainty/{plant.__name__}/{noise}": partial(coverage, plant, pole)
@@ -131,5 +107,4 @@ CASES = {
         for noise, pole in POLES.items()
     },
     **{f"uncertainty/cost/{name}": partial(cost, name) for name in ("fit", "fit-lm", "identify")},
-    "uncertainty/files": file_sizes,
 }

@@ -5,7 +5,7 @@ import pytest
 import lfrzoo as lz
 from lfrzoo.cli import main
 
-NAMES = ["msd", "cmg", "silverbox", "wiener-hammerstein", "cascaded-tanks", "emps"]
+NAMES = ["msd", "cmg", "silverbox", "wiener-hammerstein", "cascaded-tanks", "emps", "mirror"]
 
 
 @pytest.mark.parametrize("name", NAMES)
