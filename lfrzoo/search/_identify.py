@@ -139,12 +139,12 @@ def _search(
 ) -> tuple[Search, Reason]:
     """Ctrl-C ends it, and is passed on only if there is no model yet."""
     records = _split.Records(data.tracks, data.given, request.window)
-    share = policy.SEARCH_SHARE_IF_THINNED if records.thin else policy.SEARCH_SHARE
-    seconds = request.budget * min(share, request.space.family.search_share)
-    stop = Stop(began + min(seconds, max(request.budget - policy.FINISH_SECONDS, seconds / 2)))
+    most = policy.search_seconds(request.budget, request.space.family.search_share)
+    seconds = min(most, policy.SEARCH_SHARE_IF_THINNED * request.budget) if records.thin else most
+    stop, scaling = Stop(began + seconds), unscaled(data.scaling)
     glitches = np.concatenate(data.set_aside)
     objective = first_objective(request, look, glitches, request.wiring.ny)
-    task = Task(records, unscaled(data.scaling), request.wiring, objective, request.stages, stop)
+    task = Task(records, scaling, request.wiring, objective, request.stages, stop, most - seconds)
     exploration = Exploration(request, look, task, pool)
     try:
         ended = exploration.run()

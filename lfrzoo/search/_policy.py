@@ -17,10 +17,16 @@ from ._task import Task
 
 # ---- Time. The last training is on all the data, which takes long if the search saw only a part.
 SEARCH_SHARE = 0.9
-SEARCH_SHARE_IF_THINNED = 0.6
+SEARCH_SHARE_IF_THINNED = 0.6  # Then no start begins. A step of one that runs costs far less.
 FINISH_SECONDS = 1.7  # The least that is kept for the last training and for the result.
 PRESENT_SECONDS = 0.7  # Of that, for the guard, the noise model and the initial states.
 FINISH_GRACE = 0.2  # Of the last training's time: its steps, on all the data, are the longest.
+
+
+def search_seconds(budget: float, share: float) -> float:
+    """When the last start must end, for a family that gives the search this `share` at most."""
+    seconds = budget * min(SEARCH_SHARE, share)
+    return min(seconds, max(budget - FINISH_SECONDS, seconds / 2))
 
 
 def latest(budget: float) -> float:

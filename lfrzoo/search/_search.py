@@ -202,7 +202,8 @@ class Search:
         return starts
 
     def _start(self, structure: Structure, parent: Outcome, *options: Any) -> Start:
-        return Start(structure, parent, (self._seed, next(self._serial)), *options)
+        seed = self._seed, next(self._serial)
+        return Start(structure, parent, seed, *options, latest=self.task.stop.deadline)
 
     def _first_round(self) -> list[list[Start]]:
         shares: dict[Structure, float] = {}
@@ -256,10 +257,9 @@ class Search:
             # Different structures come first, so that they compile side by side.
             starts = [s for group in itertools.zip_longest(*batches) for s in group if s]
             stop = self.task.stop
-            self._run(
-                starts,
-                Stop(pause, stop.pressed) if pause < stop.deadline and not self._once else None,
-            )
+            # A large start would use up any time, which its last training needs more.
+            end = stop.deadline + self.task.overtime * (not self.large)
+            self._run(starts, Stop(end if self._once else min(pause, end), stop.pressed))
             # A first round that the pause has left with nothing is run again.
             paused = time.time() > pause and not self._once
             self._rounds += bool(self._rounds or self.outcomes(False) or not paused)

@@ -29,6 +29,7 @@ class Start:
     seed: tuple[int, ...]
     observer: bool = False
     shrinkage: float = policy.LOOSE
+    latest: float = np.inf  # After this time it does not begin.
 
     @property
     def label(self) -> str:
@@ -39,7 +40,7 @@ class Start:
         return source + ", observer" * self.observer
 
     def __call__(self, task: Task) -> Outcome | None:
-        if task.stop.reason():
+        if task.stop.reason() or time.time() > self.latest:
             return None
         began = time.perf_counter()
         with training_settings():

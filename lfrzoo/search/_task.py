@@ -40,6 +40,7 @@ class Task:
     objective: Objective
     stages: tuple[AbstractStage, ...] | None
     stop: Stop
+    overtime: float = 0.0  # Seconds past `stop`, in which a nonlinear start that has begun goes on.
 
     @functools.cached_property
     def plain(self) -> Split:

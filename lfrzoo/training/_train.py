@@ -88,7 +88,7 @@ def train(
     on_checkpoint: Callable[[Checkpoint, int], None] = lambda *_: None,
     patience: float | None = np.inf,
 ) -> Run:
-    """Each stage goes on from the last iterate of the one before, unless that one diverged.
+    """Each stage goes on from the last iterate of the one before; from the best, if it diverged.
 
     The last stage also ends after `patience` steps that do not improve on validation. With
     `None`, the validation data are only shown: they neither pick an iterate nor stop a stage.
@@ -135,6 +135,7 @@ def train(
         except KeyboardInterrupt:
             reason = "interrupted"
         status.append(StageStatus(name, reason, taken))
+        last = best if reason == "diverged" else last
         if reason in ("interrupted", "budget"):
             break
     return Run(*best, tuple(history), tuple(status))

@@ -1,11 +1,15 @@
 """What `identify` leaves out when time is up. The clock is moved, so nothing here is timed."""
 
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 import lfrzoo as lz
 from lfrzoo.search import _policy, _split
+from lfrzoo.search._start import Start
 
 RNG = np.random.default_rng(0)
 U = RNG.normal(size=(12, 400))
@@ -31,3 +35,22 @@ def test_with_no_time_for_all_the_data_the_model_of_the_search_is_returned(monke
     assert result.model.A[0, 0] == pytest.approx(0.7, abs=0.01)
     assert result.x0.shape == (12, 1) and result.x0.all() != late
     assert any("first state" in note for note in result.notes) == late
+
+
+@pytest.mark.filterwarnings("ignore:No nonlinear model beat")
+@pytest.mark.parametrize("thinned", [False, True])
+def test_a_start_on_a_sample_of_the_data_may_end_later_than_it_may_begin(monkeypatch, thinned):
+    seen = []
+
+    class Watched(ThreadPoolExecutor):
+        def submit(self, job, task):
+            seen.extend([(job, task)] * isinstance(job, Start))
+            return super().submit(job, task)
+
+    monkeypatch.setattr(_split, "_TRAINING_SAMPLES", 1500 if thinned else 20_000)
+    sizes = dict(family="lfr", n_p=1, eta=1, dependency="affine", hidden=(), starts=1)
+    with Watched(1) as executor:
+        lz.identify(RECORDS, budget=1000, executor=executor, **PLAIN | sizes)
+    [(start, task)] = seen
+    assert task.stop.deadline - start.latest == pytest.approx(300 * thinned, abs=1e-3)
+    assert dataclasses.replace(start, latest=0.0)(task) is None

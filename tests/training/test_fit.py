@@ -136,6 +136,17 @@ def test_a_start_that_diverges_is_reported(stage):
     assert (result.status[0].reason, result.model.a) == ("diverged", -1)
 
 
+def test_after_a_stage_that_diverges_the_next_goes_on_from_the_best_iterate():
+    class Astray(lz.Adam):
+        def _run(self, problem, start):
+            worse = start._replace(theta=-start.theta)
+            yield 1, worse, 10 * problem.cost(start)
+            return "diverged"
+
+    alone, after = (lz.fit(START, TRAIN, stages=[*s, LM(3)]) for s in ([], [Astray(1)]))
+    assert after.history[-1].cost == pytest.approx(alone.history[-1].cost)
+
+
 def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch):
     from lfrzoo.simulation._simulator import Simulator
 
