@@ -55,7 +55,7 @@ BUDGETS = {
     "mirror, linear, 100 states": ("mirror", dict(family="lti", nx=100)),
 }
 CASES = {
-    **{f"cmg-one-start/{seed}": partial(gyroscope_in_one_start, seed) for seed in range(6)},
+    **{f"cmg-one-start/{seed}": partial(gyroscope_in_one_start, seed) for seed in range(12)},
     **{
         f"budget/{label}/{budget}": partial(within_budget, name, budget, **options)
         for label, (name, options) in BUDGETS.items()

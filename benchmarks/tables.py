@@ -139,7 +139,7 @@ def plants() -> str:
 
 
 def one_start() -> str:
-    found = runs("cmg-one-start")
+    found = sorted(runs("cmg-one-start"), key=lambda e: e["seed"])
     rows = [
         [label, *(f"{pick(e['scores']):.1f}" for e in found)]
         for label, pick in (("Median BFR", median), ("Worst", min))

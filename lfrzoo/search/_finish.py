@@ -22,8 +22,8 @@ from .families.lti import FAMILY as LINEAR
 class Finish:
     """Go on with `parent`.
 
-    A task with no validation data now trains on those that were held out. A refit that makes the
-    model drift is dropped.
+    A task with no validation data now trains on those that were held out, and their replay picks
+    the iterate. A refit that makes the model drift is dropped.
     """
 
     parent: Outcome
@@ -55,8 +55,12 @@ class Finish:
             elif large or len(start.theta) > policy.MOST_FOR_NEWTON:
                 stages = [ScaledLBFGS(policy.LARGE_REFIT_STEPS, task.stop)] * blind
 
+            judged = dataclasses.replace(problem, val=problem.val or task.replay(structure))
+
             def trained(plan: list) -> Outcome:
-                run = train(problem, start, plan, task.stop, patience=policy.PATIENCE)
+                run = train(judged, start, plan, task.stop, patience=policy.PATIENCE)
+                if blind:  # A score on the training data is no validation.
+                    run = run._replace(history=tuple(c._replace(val=None) for c in run.history))
                 return conclude(task, problem, run, parent.structure, parent.start, began, parent)
 
             outcome = trained(stages)

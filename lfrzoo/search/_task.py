@@ -17,7 +17,7 @@ from ..simulation._stream import Matrix, Vector
 from ..training._objective import Objective
 from ..training._problem import Iterate, Problem
 from ..training._train import Stop
-from ..training._validation import FromWindow, Tails
+from ..training._validation import AbstractValidation, FromWindow, Separate, Tails
 from ..training.stages._levenberg_marquardt import LevenbergMarquardt
 from ..training.stages._prediction_error import PredictionError
 from ..training.stages._stage import AbstractStage
@@ -71,7 +71,7 @@ class Task:
         )
         x0_freedom[[structure.rests(origin) for origin in data.origins], : structure.own] = 0
         if val and not (self.objective.gain or structure.family.linear):
-            if isinstance(val, Tails) and len(x0) <= _FEW_TRACKS and structure.rest is None:
+            if isinstance(val, Tails) and self._may_misuse_x0(structure):
                 val = FromWindow(val, data.train, max(self.records.window, WINDOW))
             val = GuardedValidation(val, data.train, structure.own)
         problem = Problem(
@@ -85,6 +85,17 @@ class Task:
             window=self.records.window,
         )
         return problem, Iterate(simulator.theta, x0 * x0_freedom)
+
+    def _may_misuse_x0(self, structure: Structure) -> bool:
+        return len(self.data(structure).origins) <= _FEW_TRACKS and structure.rest is None
+
+    def replay(self, structure: Structure) -> AbstractValidation | None:
+        """The training data as `predict` would meet them, where a trained x0 could hide a fault."""
+        if self.objective.gain or structure.family.linear or not self._may_misuse_x0(structure):
+            return None
+        train = self.data(structure).train
+        again = Separate(train.tracks, max(self.records.window, WINDOW))
+        return GuardedValidation(again, train, structure.own)
 
     def _admits(self, structure: Structure, observer: Observer) -> bool:
         allowed = all(constraint.admits(observer.model) for constraint in structure.constraints)

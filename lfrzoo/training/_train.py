@@ -14,6 +14,8 @@ from ._problem import Iterate, Problem
 from ._result import Checkpoint, StageStatus
 from .stages._stage import AbstractStage, Reason
 
+_FAILED = 10.0  # Times the cost before training.
+
 
 class Stop:
     """A deadline and a stop button. A copy sent to another process keeps only the deadline."""
@@ -99,7 +101,9 @@ def train(
         return Checkpoint(name, step, time.perf_counter() - began, cost, judge.validate(iterate))
 
     def rank(entry: tuple[Iterate, Checkpoint]) -> tuple[bool, float, float]:
-        return not np.isfinite(entry[1].cost), (patience and entry[1].val) or 0.0, entry[1].cost
+        """An iterate that fails its own training data has met the validation data by luck."""
+        cost, val = entry[1].cost, entry[1].val
+        return not cost < _FAILED * first + 1e-300, (patience and val) or 0.0, cost
 
     def shown(iterate: Iterate, checkpoint: Checkpoint) -> Checkpoint:
         """The history keeps to `problem`, whatever a stage minimises."""
@@ -109,14 +113,15 @@ def train(
         return checkpoint._replace(cost=problem.cost(alone), val=problem.validate(alone))
 
     judge = problem
-    best = last = start, record("start", 0, start, problem.cost(start))
+    best = last = start, record("start", 0, start, first := problem.cost(start))
     history.append(best[1])
     for i, stage in enumerate(stages):
         name, before, taken = type(stage).__name__, history[-1].step, 0
         if (own := stage._problem(problem)).objective != judge.objective:
             # Earlier scores are of another objective, and no longer count.
             judge, iterate = own, problem.with_gain(last[0], start.theta[problem.gain])
-            best = last = iterate, record(last[1].stage, before, iterate, judge.cost(iterate))
+            first = judge.cost(iterate)
+            best = last = iterate, record(last[1].stage, before, iterate, first)
         steps, reason = stage._run(judge, last[0]), stop.reason()
         try:
             while reason is None:

@@ -12,6 +12,7 @@ import pytest
 from scipy.signal import dlsim, lfilter
 
 import lfrzoo as lz
+from lfrzoo.search import _finish
 
 SIZES = dict(nx=2, n_p=1, eta=1, dependency="affine", hidden=())
 
@@ -111,6 +112,22 @@ def test_an_integrating_plant_gets_an_exact_integrator():
     assert model.A[1, 1] == 1
     with pytest.warns(lz.LfrzooWarning, match="outside the range"):
         assert lz.nrmse_fit(record(1, 200).y, lz.predict(model, record(1, 200))) > 97
+
+
+def test_the_last_training_is_judged_as_predict_would_meet_the_record(monkeypatch):
+    runs, train = [], _finish.train
+
+    def watched(*arguments, **keywords):
+        runs.append(train(*arguments, **keywords))
+        return runs[-1]
+
+    monkeypatch.setattr(_finish, "train", watched)
+    with ThreadPoolExecutor(1) as one:
+        plain = dict(guard=False, drift=False, at_rest=False, starts=1, executor=one)
+        result = lz.identify(TRAIN, **plain, **SIZES)
+    error = np.mean((TRAIN.y - lz.predict(result.model, TRAIN)) ** 2) / TRAIN.y.var()
+    assert min(c.val for c in runs[0].history) == pytest.approx(error, rel=0.01)
+    assert result.history[-1].val is None
 
 
 def test_a_spent_budget_still_gives_a_model():

@@ -147,6 +147,19 @@ def test_after_a_stage_that_diverges_the_next_goes_on_from_the_best_iterate():
     assert after.history[-1].cost == pytest.approx(alone.history[-1].cost)
 
 
+def test_an_iterate_that_fails_its_training_data_is_not_picked_for_its_validation_score():
+    class Lucky(lz.Adam):
+        def _run(self, problem, start):
+            yield 1, start._replace(theta=start.theta / 2), 100 * problem.cost(start)
+            return "max_steps"
+
+    u = np.random.default_rng(0).normal(size=50)
+    train, val = lz.Dataset(u, 0.9 * u), lz.Dataset(u, np.sqrt(0.5) * u)
+    result = lz.fit(Cliff(jnp.ones(())), train, val, stages=[Lucky(1)])
+    assert result.history[1].val < result.history[0].val / 100
+    assert result.model.a == 1
+
+
 def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch):
     from lfrzoo.simulation._simulator import Simulator
 
