@@ -95,7 +95,7 @@ def compare(
         budget: The most seconds for each model.
         window: The samples of each test record that give its initial state. They are not scored.
         **options: More keywords of `identify`. A size, or `constant_input`, goes only to the
-            families that have it.
+            families that have it. With `continuous`, `"subnet"` is left out of a longer list.
     """
     records, given = check_data(train, val)
     tests, window = as_records("test", test), check_count("window", window, 0)
