@@ -98,7 +98,7 @@ class Exploration:
                 gain=False, lags=policy.lags(task.wiring.ny) * bool(self._request.drift)
             )
             own = free_error(free.best(), free.task) if free.outcomes() else np.inf
-            if own < min(policy.UNDISTURBED, error / policy.RUNS_WORSE):
+            if policy.runs_far_better(own, error):
                 self._take(free)
 
     def _loss(self) -> None:
@@ -189,6 +189,11 @@ class Exploration:
             left = unexplained(linear, plain.task, pole)
             complete = left < policy.NEARLY_ALL and is_linear(linear, drifting.task)
             wins = complete or (left < policy.EXPLAINED and lead < -policy.CONTEST_MARGIN)
+        # If both integrate, a slow pole favours neither, and the slow errors count too. A trend in
+        # the noise model hides the plant's load, which a free run then integrates.
+        both = plain.best(), drifting.best()
+        if wins and all(o.structure.own < o.structure.nx for o in both):
+            wins = not policy.runs_far_better(*(free_error(o, plain.task) for o in both))
         wins = wins and policy.may_drift(plain.best(), training_errors(plain.best(), plain.task))
         self.search, self._rival = (drifting, plain) if wins else (plain, drifting)
 

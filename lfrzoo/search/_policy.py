@@ -77,6 +77,11 @@ def may_drift(outcome: Outcome, errors: Matrix) -> bool:
     return share < COLOURED and few and outcome.best.cost > NEGLIGIBLE
 
 
+def runs_far_better(free: float, predictor: float) -> bool:
+    """Whether a model trained by its free run beats a predictor's, by their free runs' errors."""
+    return free < min(UNDISTURBED, predictor / RUNS_WORSE)
+
+
 def delay_pays(delayed: Outcome, without: Outcome, task: Task) -> bool:
     """A short delay may be a slow rise, which a nonlinear model will want to follow exactly."""
     price = uncertainty([delayed, without], task)

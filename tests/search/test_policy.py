@@ -32,6 +32,17 @@ def levitated(seed, n=1500):
     return lz.Dataset(u[1:-1], y[1:-1])
 
 
+def drive(seed, n=3000):
+    """The position of a loaded mass with dry friction, finely sampled and nearly exact."""
+    rng = np.random.default_rng(seed)
+    u = np.repeat(rng.normal(size=n // 30), 30)
+    u, y, speed = u - u.mean() + 0.3, np.zeros(n), 0.0
+    for k in range(n - 1):
+        y[k + 1] = y[k] + 0.02 * speed
+        speed += 0.02 * (2 * u[k] - 2 * speed - 0.3 * np.tanh(20 * speed) - 0.6)
+    return lz.Dataset(u, y + 1e-6 * rng.normal(size=n))
+
+
 TRAIN, VAL = hammerstein(0), hammerstein(1)
 
 
@@ -41,6 +52,13 @@ def test_closed_loop_finds_an_unstable_pole(val):
     assert np.abs(np.linalg.eigvals(result.model.A)).max() == pytest.approx(1.16, abs=0.01)
     assert result.status[-2].stage == "PredictionError"
     assert result.candidates[0].score > 80  # No free run could score at all.
+
+
+@pytest.mark.filterwarnings("ignore:.*the model extrapolates")
+def test_a_noise_model_does_not_take_the_load_of_an_integrating_plant():
+    result, test = lz.identify(drive(8), family="lti", nx=2), drive(18)
+    assert not any("drift" in note for note in result.notes)
+    assert lz.bfr(test.y, lz.predict(result.model, test)) > 85
 
 
 def test_stages_train_a_linear_model_that_has_validation_data():
