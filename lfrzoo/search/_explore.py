@@ -138,6 +138,8 @@ class Exploration:
         task = self.search.task
         if self._request.drift is not None or task.objective.gain or task.stages is not None:
             return False
+        if task.steered:  # A predictor has already proved to be the worse model.
+            return False
         if self.search.large:  # The modal form has no noise model to train.
             return False
         return task.objective.lags > 0 or policy.may_drift(self.search.best(), self._errors())

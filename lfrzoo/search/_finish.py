@@ -23,7 +23,7 @@ class Finish:
     """Go on with `parent`.
 
     A task with no validation data now trains on those that were held out, and their replay picks
-    the iterate. A refit that makes the model drift is dropped.
+    the iterate. A refit that adds to the `unseen` error is dropped.
     """
 
     parent: Outcome
@@ -64,7 +64,7 @@ class Finish:
                 return conclude(task, problem, run, parent.structure, parent.start, began, parent)
 
             outcome = trained(stages)
-            return trained([]) if outcome.drift > parent.drift + parent.val / 4 else outcome
+            return trained([]) if outcome.unseen > parent.unseen + parent.val / 4 else outcome
 
 
 class Trained(NamedTuple):

@@ -145,6 +145,7 @@ def _search(
     glitches = np.concatenate(data.set_aside)
     objective = first_objective(request, look, glitches, request.wiring.ny)
     task = Task(records, scaling, request.wiring, objective, request.stages, stop, most - seconds)
+    task = dataclasses.replace(task, steered=look.feedback and request.closed_loop is None)
     exploration = Exploration(request, look, task, pool)
     try:
         ended = exploration.run()

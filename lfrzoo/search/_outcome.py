@@ -19,12 +19,14 @@ from ._task import Task
 
 X0_WINDOW = 200  # Training data may all be read, and more than this adds nothing to an x0.
 _NEAR = 10  # Samples, within which one track's initial state is a fair start for another's.
+_DITHER = 0.3  # Of each input's deviation.
 
 
 class Outcome(NamedTuple):
     """A trained candidate. `origins` says where the tracks of `x0` begin.
 
-    See `independence`, `is_fragile` and `_drift` for those fields.
+    See `independence` and `is_fragile` for those fields. `unseen` is the mean square error that
+    validation cannot show: see `_drift` and `_rectified`.
     """
 
     structure: Structure
@@ -36,7 +38,7 @@ class Outcome(NamedTuple):
     best: Checkpoint
     independent: float
     fragile: bool | None  # `None` if no stress test applies.
-    drift: float
+    unseen: float
     history: tuple[Checkpoint, ...]
     status: tuple[StageStatus, ...]
     seconds: float
@@ -77,6 +79,9 @@ def conclude(
     x = visited_states(problem, run.iterate)
     pace = (time.perf_counter() - before) / len(x)
     hull = ellipsoid(x, structure.own, structure.nx) if checked else None
+    unseen = _drift(problem, run.iterate) if fades and task.short else 0.0
+    if checked and task.steered and not task.objective.predicts:
+        unseen += _rectified(problem, run.iterate)
     return Outcome(
         structure,
         label,
@@ -87,7 +92,7 @@ def conclude(
         best,
         independence(problem.val.errors(problem.simulator, *run.iterate)) if problem.val else 1.0,
         hull and is_fragile(problem.simulator, *run.iterate, data.stress, hull),
-        _drift(problem, run.iterate) if fades and task.short else 0.0,
+        unseen,
         (*past, *history[bool(past) :]),
         run.status,
         time.perf_counter() - began,
@@ -141,6 +146,26 @@ def _drift(problem: Problem, iterate: Iterate) -> float:
     _, second, third = np.split(y_hat, 3)
     with np.errstate(all="ignore"):
         return float(np.fmin(np.sum((third - second) ** 2) / track.length, 1e12))
+
+
+def _rectified(problem: Problem, iterate: Iterate) -> float:
+    """The mean square change of the output under a dither, in the part that ignores its sign.
+
+    A controller ties the input to the state, so a model can mistake one for the other at no cost
+    in validation. It then bends an input that differs a little, as another controller's would.
+    """
+    simulator, train = problem.simulator, problem.train
+    signs = np.random.default_rng(0).choice([-1, 1], (train.length // 2 + 1, 1, train.sizes[0]))
+    dither = np.concatenate([signs, -signs], axis=1).reshape(-1, train.sizes[0])[: train.length]
+
+    def run(size: float) -> Matrix:
+        inputs = train.split(train.u + size * dither)
+        stream = Stream([t._replace(u=u) for t, u in zip(train.tracks, inputs, strict=True)])
+        return simulator.run(simulator.point(iterate.theta), iterate.x0, stream)[1]
+
+    with np.errstate(all="ignore"):
+        even = (run(_DITHER) + run(-_DITHER)) / 2 - run(0)
+        return float(np.fmin(np.sum(even**2) / train.length, 1e12))
 
 
 def independence(errors: Matrix) -> float:

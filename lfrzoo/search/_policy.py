@@ -292,7 +292,7 @@ def best(outcomes: Sequence[Outcome], task: Task) -> Outcome:
         doubts = NONLINEAR * (not o.structure.family.linear) + FRAGILE * bool(o.fragile)
         doubts += INTEGRATOR * (drifts and _integrates(o, task))
         charge = price * (np.log(parameters) + doubts) + akaike * parameters
-        return np.log(error + o.drift + 1e-16) + charge
+        return np.log(error + o.unseen + 1e-16) + charge
 
     return min(outcomes, key=rank)
 

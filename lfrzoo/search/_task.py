@@ -41,6 +41,9 @@ class Task:
     stages: tuple[AbstractStage, ...] | None
     stop: Stop
     overtime: float = 0.0  # Seconds past `stop`, in which a nonlinear start that has begun goes on.
+    steered: bool = (
+        False  # The input was found to follow the output, so it varied little by itself.
+    )
 
     @functools.cached_property
     def plain(self) -> Split:

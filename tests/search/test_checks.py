@@ -32,12 +32,12 @@ def model(bend=0.0, clock=0.0):
     return LFR.build(m, STRUCTURE, WIRING, lz.Scaling(1, 1))
 
 
-def judged(model, given=()):
+def judged(model, given=(), **options):
     track = Track(
         U, U[:, :0], np.array(model.simulate(U).y) + np.cos(np.arange(120.0))[:, None] / 9
     )
     records = Records([track], given, 0)
-    task = Task(records, model.scaling, WIRING, Objective(), None, Stop())
+    task = Task(records, model.scaling, WIRING, Objective(), None, Stop(), **options)
     problem, start = task.problem(Observer.free(model, 1), STRUCTURE, np.zeros((1, 2)))
     return conclude(task, problem, train(problem, start, [], task.stop), STRUCTURE, "", 0), task
 
@@ -45,7 +45,7 @@ def judged(model, given=()):
 def test_a_model_that_blows_up_under_shuffled_inputs_loses_a_tie_and_is_guarded():
     (sound, _), (fragile, task) = judged(model()), judged(model(bend=0.16))
     assert not sound.fragile and fragile.fragile and np.isfinite(fragile.val)
-    tied = sound._replace(best=fragile.best._replace(val=1.01 * fragile.val), drift=fragile.drift)
+    tied = sound._replace(best=fragile.best._replace(val=1.01 * fragile.val), unseen=fragile.unseen)
     assert policy.best([fragile, tied], task) is tied
 
     data, pushed = Prepared([], [], fragile.model.scaling, [], []), np.ones(500)
@@ -60,8 +60,16 @@ def test_a_model_that_diverges_on_validation_data_is_scored_behind_its_guard():
     assert judged(model(bend=0.16), [pushed])[0].val < 10
 
 
+def test_under_feedback_a_model_pays_for_rectifying_a_dither():
+    m = {name: np.zeros((len(r), len(c))) for name, (r, c) in LFR.axes(STRUCTURE, WIRING).items()}
+    m["Dyu"][:], m["Dyw"][:], m["Dzu"][:], m["W"][0, 2] = 1, 1, 1, 1e-2
+    bent = LFR.build(m, STRUCTURE, WIRING, lz.Scaling(1, 1))  # y = u + u² / 100, nearly.
+    assert judged(bent, steered=True)[0].unseen == pytest.approx((0.3**2 / 100) ** 2, rel=0.01)
+    assert judged(bent)[0].unseen < 1e-20 and judged(model(), steered=True)[0].unseen < 1e-6
+
+
 def test_a_state_that_serves_as_a_clock_loses():
     (sound, task), (clock, _) = judged(model()), judged(model(clock=0.01))
-    assert sound.drift < 1e-6 < clock.val < clock.drift
+    assert sound.unseen < 1e-6 < clock.val < clock.unseen
     better = clock._replace(best=sound.best._replace(val=sound.val / 2, cost=0.0), fragile=False)
     assert policy.best([better, sound], task) is sound
