@@ -42,7 +42,7 @@ class Task:
     stop: Stop
     overtime: float = 0.0  # Seconds past `stop`, in which a nonlinear start that has begun goes on.
     steered: bool = (
-        False  # The input was found to follow the output, so it varied little by itself.
+        False  # The input was found to follow the output.
     )
 
     @functools.cached_property
