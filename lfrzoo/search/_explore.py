@@ -16,7 +16,7 @@ from . import _policy as policy
 from ._constraints import AtRest, ConstantInput, Integrators, NoFeedthrough
 from ._evidence import free_error, is_linear, runs_better, training_errors, unexplained
 from ._glitches import Mask, spikes
-from ._look import Look
+from ._look import LEAST_GROWTH, Look
 from ._pool import Pool
 from ._request import Request
 from ._search import Kind, Search
@@ -28,7 +28,7 @@ class Exploration:
     """`search` is the one that leads, so that Ctrl-C at any time leaves a model."""
 
     def __init__(self, request: Request, look: Look, task: Task, pool: Pool):
-        self._request, self._look, self._pool = request, look, pool
+        self._request, self.look, self._pool = request, look, pool
         self.search = self._new(task)
         self._rival: Search | None = None
         self._extended = False
@@ -41,9 +41,9 @@ class Exploration:
     def run(self) -> Reason:
         """Returns why it ended."""
         request, stop = self._request, self.search.task.stop
-        self._linear(self.search, self._kinds(), self._look.delay)
-        decisions = self._feedback, self._loss, self._drift, self._extend, self._delay, self._rest
-        for decide in decisions:
+        self._linear(self.search, self._kinds(), self.look.delay)
+        objective = self._instability, self._feedback, self._loss, self._drift
+        for decide in (*objective, self._extend, self._delay, self._rest):
             if not stop.reason():
                 decide()
         if request.space.family.linear or stop.reason():
@@ -65,7 +65,7 @@ class Exploration:
         request, task = self._request, self.search.task
         shared: Kind = (ConstantInput(),) * request.constant_input
         shared += (Stable(),) * request.stable
-        shared += (NoFeedthrough(),) * (task.objective.gain and self._look.feedback)
+        shared += (NoFeedthrough(),) * (task.objective.gain and self.look.feedback)
         shared += (AtRest.of(task.records.tracks, all_of_them=True),) if request.at_rest else ()
         kinds: list[Kind] = [shared] * (not request.integrating)
         room = request.space.fixed.get("nx", np.inf) > task.wiring.ny
@@ -87,9 +87,15 @@ class Exploration:
     def _errors(self) -> Matrix:
         return training_errors(self.search.best(), self.search.task)
 
+    def _instability(self) -> None:
+        """In a loop with next to no noise, ARX models mix in the controller, and its poles."""
+        if self.look.unstable and self.look.feedback and self.search.task.objective.gain:
+            poles = np.linalg.eigvals(self.search.best().model.A)
+            self.look = self.look._replace(unstable=bool(np.abs(poles).max() > LEAST_GROWTH))
+
     def _feedback(self) -> None:
         """On finely sampled, nearly exact data, a good predictor can be a very poor model."""
-        task, look = self.search.task, self._look
+        task, look = self.search.task, self.look
         if self._request.closed_loop is not None or not task.objective.gain or look.unstable:
             return
         error = free_error(self.search.best(), task)
@@ -113,11 +119,11 @@ class Exploration:
         self.search.extend()
 
     def _delay(self) -> None:
-        if self._request.delay is not None or not any(self._look.delay):
+        if self._request.delay is not None or not any(self.look.delay):
             return
         if moved := self.search.retimed(min(self.search.outcomes(), key=lambda o: o.val)):
             self._take(self._again(moved.structure.delay))
-        without = self._again((0,) * len(self._look.delay))
+        without = self._again((0,) * len(self.look.delay))
         if without.outcomes() and not policy.delay_pays(
             self.search.best(), without.best(), without.task
         ):
@@ -125,7 +131,7 @@ class Exploration:
 
     def _rest(self) -> None:
         task, free = self.search.task, self.search.best()
-        if self._request.at_rest is not None or not policy.rest_matters(free, task, self._look):
+        if self._request.at_rest is not None or not policy.rest_matters(free, task, self.look):
             return
         rest = AtRest.of(task.records.tracks, all_of_them=False)
         kinds = [(*kind, rest) for kind in self.search.kinds]

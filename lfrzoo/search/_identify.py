@@ -127,7 +127,7 @@ def identify(
     ):
         data = prepare(records, given, request)
         look = first_look(data.tracks, request.delay)
-        search, ended = _search(data, look, request, pool, began)
+        search, look, ended = _search(data, look, request, pool, began)
         finished = finish(search, pool, request.seed, began + budget - policy.PRESENT_SECONDS)
         result = _result(finished, search, ended, data, look, request, began)
     x0 = result.x0[0] if isinstance(train, Dataset) else result.x0
@@ -136,7 +136,7 @@ def identify(
 
 def _search(
     data: Prepared, look: Look, request: Request, pool: Pool, began: float
-) -> tuple[Search, Reason]:
+) -> tuple[Search, Look, Reason]:
     """Ctrl-C ends it, and is passed on only if there is no model yet."""
     records = _split.Records(data.tracks, data.given, request.window)
     most = policy.search_seconds(request.budget, request.space.family.search_share)
@@ -154,7 +154,7 @@ def _search(
         if not exploration.search.outcomes():
             raise
         ended = "interrupted"
-    return exploration.search, ended
+    return exploration.search, exploration.look, ended
 
 
 def _result(

@@ -15,7 +15,7 @@ _SAMPLES = 20_000
 _LAGS = (6, 16)
 # A pole counts as unstable if it grows by this much in a sample, and by the second figure over a
 # record. A trend or a drift gives poles nearer to 1.
-_LEAST_GROWTH = 1.01
+LEAST_GROWTH = 1.01
 _GROWTH_OVER_A_RECORD = 1e3
 
 
@@ -41,7 +41,7 @@ def first_look(tracks: Sequence[Track], delay: tuple[int, ...] | None) -> Look:
     feedback = feeds_back(tracks)
     delay = dead_times(tracks) if delay is None else delay
     shifted, length = [t.delayed(delay) for t in tracks], max(t.length for t in tracks)
-    least = max(_LEAST_GROWTH, _GROWTH_OVER_A_RECORD ** (1 / length))
+    least = max(LEAST_GROWTH, _GROWTH_OVER_A_RECORD ** (1 / length))
     models = (Arx(shifted, lags, direct=not feedback) for lags in _LAGS)
     unstable = all(np.abs(model.poles()).max() > least for model in models)
     steps = np.abs(np.concatenate([np.diff(track.u, axis=0) for track in tracks]))
