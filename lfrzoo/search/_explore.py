@@ -99,6 +99,8 @@ class Exploration:
         if self._request.closed_loop is not None or not task.objective.gain or look.unstable:
             return
         error = free_error(self.search.best(), task)
+        if self.search.best().val < policy.BLIND * error:  # A good free run is then luck.
+            error = np.inf
         if error > policy.UNDISTURBED:
             free = self._again(
                 gain=False, lags=policy.lags(task.wiring.ny) * bool(self._request.drift)

@@ -57,6 +57,7 @@ FEW_CHANGES, SOME_CHANGES = 6, 60  # Of an input. With more, no first state can 
 # Feedback biases a free run by way of the disturbances. If it leaves less than this share of the
 # variance, they are small; it is then kept if the predictor's model runs this many times worse.
 UNDISTURBED, RUNS_WORSE = 0.02, 4.0
+BLIND = 1e-4  # One-step errors below this share of a free run's say next to nothing about it.
 SETTLES = 30  # Time constants. On a longer record the first state has no say in the model.
 
 

@@ -41,9 +41,7 @@ class Task:
     stages: tuple[AbstractStage, ...] | None
     stop: Stop
     overtime: float = 0.0  # Seconds past `stop`, in which a nonlinear start that has begun goes on.
-    steered: bool = (
-        False  # The input was found to follow the output.
-    )
+    steered: bool = False  # The input was found to follow the output.
 
     @functools.cached_property
     def plain(self) -> Split:

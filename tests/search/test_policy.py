@@ -43,6 +43,19 @@ def drive(seed, n=3000):
     return lz.Dataset(u, y + 1e-6 * rng.normal(size=n))
 
 
+def servo(seed, n=6000, h=0.004):
+    """A stable drive with friction and a soft limit, under PD control, with next to no noise."""
+    rng = np.random.default_rng(seed)
+    speeds = np.repeat(rng.choice([-1, -0.4, 0.4, 1], n // 300), 300)
+    reference = h * np.cumsum(lfilter([0.03], [1, -0.97], speeds))
+    (u, y), q, v = np.zeros((2, n)), 0.0, 0.0
+    for k in range(n):
+        y[k] = q + 2e-6 * rng.normal()
+        u[k] = 60 * (reference[k] - y[k]) - 8 * (y[k] - y[k - 1]) / h * (k > 0)
+        q, v = q + h * v, v + h * (10 * np.tanh(u[k] / 5) - 3 * v - 0.5 * np.tanh(30 * v) - 0.1)
+    return lz.Dataset(u, y)
+
+
 TRAIN, VAL = hammerstein(0), hammerstein(1)
 
 
@@ -59,6 +72,11 @@ def test_a_noise_model_does_not_take_the_load_of_an_integrating_plant():
     result, test = lz.identify(drive(8), family="lti", nx=2), drive(18)
     assert not any("drift" in note for note in result.notes)
     assert lz.bfr(test.y, lz.predict(result.model, test)) > 85
+
+
+def test_a_stable_plant_in_a_nearly_exact_loop_is_trained_by_its_free_run():
+    notes = " ".join(lz.identify(servo(0), family="lti").notes)
+    assert "a free run leaves so little error" in notes and "unstable" not in notes
 
 
 def test_stages_train_a_linear_model_that_has_validation_data():
