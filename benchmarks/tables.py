@@ -117,7 +117,8 @@ def rigs() -> str:
 
 
 def plants() -> str:
-    found = {side: list(results(f"plants_{side}").values()) for side in ("ours", "released", "arx")}
+    sides = {side: results(f"plants_{side}") for side in ("ours", "released", "arx")}
+    found = {side: [entries[seed] for seed in sides["arx"]] for side, entries in sides.items()}
     bfr = np.array([[e["bfr"] for e in side] for side in found.values()])
     rows = []
     for i, (label, side) in enumerate(
