@@ -21,7 +21,7 @@ class Card:
         name: Its name in the zoo, which is also that of its benchmark.
         system: What it models.
         credit: Whose data trained it.
-        units: The unit of each channel.
+        units: The unit of each channel whose records give one.
         structure: Its sizes.
         metric: What `scores` measure.
         scores: Its score on each test record.
@@ -40,7 +40,7 @@ class Card:
     def _rows(self) -> list[list[str]]:
         return [
             ["data", self.credit],
-            ["units", ", ".join(f"{name} in {unit}" for name, unit in self.units.items())],
+            ["units", ", ".join(f"{n} in {unit}" for n, unit in self.units.items()) or "not given"],
             ["structure", self.structure],
             [self.metric, ", ".join(f"{v:.4g} ({name})" for name, v in self.scores.items())],
             ["trained by", self.command],

@@ -13,7 +13,8 @@ def test_each_model_loads_and_is_what_its_card_says(name):
     model, card = lz.zoo.load(name), lz.zoo.card(name)
     assert isinstance(model, lz.SelfScheduledLFR)
     assert str(model).startswith(card.structure)
-    assert {c.name: c.unit for g in "uyd" for c in getattr(model.scaling, g)} == card.units
+    channels = [c for group in "uyd" for c in getattr(model.scaling, group)]
+    assert {c.name: c.unit for c in channels if c.unit} == card.units
     assert lz.certify(model, lmi=False).well_posed
 
 
