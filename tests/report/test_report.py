@@ -69,6 +69,7 @@ def no_lmis(monkeypatch):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
+@pytest.mark.slow
 def test_the_page_in_chromium(mimo, tmp_path, no_lmis):
     from playwright.sync_api import sync_playwright
 

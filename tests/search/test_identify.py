@@ -181,6 +181,7 @@ def test_a_failed_start_costs_only_itself(reference):
     assert [c.score is None for c in result.candidates].count(True) == 1
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_bits_and_survives_a_dead_worker(reference, tmp_path):
     import dask
     import distributed
@@ -236,6 +237,7 @@ def test_threads_take_over_from_a_process_pool_that_cannot_work(reference, metho
     assert eqx.tree_equal(result.model, reference.model)
 
 
+@pytest.mark.slow
 def test_compare_fits_every_family_and_saves_its_table(reference, tmp_path, monkeypatch):
     monkeypatch.setattr("lfrzoo.search.families.subnet._BATCHES", 200)
     models = {name: name for name in ("lfr", "lti", "lpv-ss", "subnet", "nl-lfr")}

@@ -75,7 +75,7 @@ def test_a_noise_model_does_not_take_the_load_of_an_integrating_plant():
 
 
 def test_a_stable_plant_in_a_nearly_exact_loop_is_trained_by_its_free_run():
-    notes = " ".join(lz.identify(servo(0), family="lti").notes)
+    notes = " ".join(lz.identify(servo(0), family="lti", nx=2).notes)
     assert "a free run leaves so little error" in notes and "unstable" not in notes
 
 
