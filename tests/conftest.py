@@ -16,11 +16,14 @@ UNOPTIMISED = {"analysis", "control", "io", "models", "report", "training", "tes
 gc.set_threshold(50_000)
 
 
-@pytest.fixture(autouse=True)
-def quick(request):
-    folder = request.path.relative_to(Path(__file__).parent).parts[0]
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Ahead of the fixtures that tests share, so that those compile alike in any order."""
+    folder = item.path.relative_to(Path(__file__).parent).parts[0]
     jax.config.update("jax_disable_most_optimizations", QUICK and folder in UNOPTIMISED)
-    yield
+
+
+def pytest_runtest_teardown():
     gc.freeze()  # Or each collection walks through all that JAX has cached so far.
 
 
