@@ -33,11 +33,10 @@ def all_cases() -> dict:
     import paper
     import priors
     import race_mirror
-    import rigs
     import uncertainty
 
     modules = defaults, against_jax_sysid, race_mirror, families, paper, continuous, large
-    modules += rigs, priors, uncertainty
+    modules += priors, uncertainty
     return {name: case for module in modules for name, case in module.CASES.items()}
 
 

@@ -10,13 +10,15 @@ from statistics import median
 
 import numpy as np
 import race_report
+import standings
 from defaults import BUDGETS
 from families import FAMILIES, SYSTEMS, ZOO
 from paper import ERRORS
-from rigs import RIGS
 from run import RESULTS, read
+from standings import table
 
 ROOT, SUITE = Path(__file__).parent.parent, read()
+YARDSTICK = standings.read(standings.RESULTS)
 
 # The paper's Tables 1 and 2: the row's name, its BFRs, and its time on an Intel 14700K.
 PAPER = {
@@ -37,11 +39,14 @@ QUOTED = {
     "emps": "2.64 (dynoNet)",
     "mirror": "6.37 / 4.84 / 4.19",
 }
-
-
-def table(header, rows) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+HEADLINES = [
+    ("Gyroscope: validation BFR", "cmg", "val", "96.50"),
+    ("Silverbox multisine: RMSE, mV", "silverbox", "multisine", "0.289"),
+    ("Silverbox arrow: RMSE, mV", "silverbox", "arrow", "0.334"),
+    ("Wiener-Hammerstein: RMSE, mV", "wiener-hammerstein", "test", "0.241"),
+    ("Cascaded tanks: RMSE, V", "cascaded-tanks", "test", "0.18"),
+    ("EMPS: RMSE, mm", "emps", "test", "2.64"),
+]
 
 
 def runs(prefix: str) -> list[dict]:
@@ -57,86 +62,39 @@ def results(name: str) -> dict:
     return read(RESULTS.with_name(f"{name}.json"))
 
 
-# Each record's row, and the index of its score among those that release.py keeps.
-RECORDS = [
-    ("Mass-spring-damper, the paper's sizes: BFR less the true system's", "msd", 0, ""),
-    ("Gyroscope: validation BFR", "cmg", 0, "96.50"),
-    ("Gyroscope: BFR on the worst of five fresh records", "cmg", 1, ""),
-    ("Silverbox multisine: RMSE, mV", "silverbox", 0, "0.289"),
-    ("Silverbox arrow: RMSE, mV", "silverbox", 1, "0.334"),
-    ("Silverbox arrow without extrapolation: RMSE, mV", "silverbox", 2, "0.257"),
-    ("Wiener-Hammerstein: RMSE, mV", "wiener-hammerstein", 0, "0.241"),
-    ("Cascaded tanks: RMSE, V", "cascaded-tanks", 0, "0.18"),
-    ("EMPS: RMSE, mm", "emps", 0, "2.64"),
-    ("Hair dryer: BFR", "dryer", 0, ""),
-    ("Glass furnace: BFR", "glass-furnace", 0, ""),
-]
-
-
-def sides(name: str, side: str) -> list[dict]:
-    return [e for key, e in results(f"release_{side}").items() if key.startswith(name + "/")]
-
-
 def figures(label: str, values) -> str:
     return joined(values, "BFR" if "BFR" in label else "RMSE")
 
 
+def by_default(name: str) -> list[dict]:
+    """The yardstick's entries for a public record and no settings, one for each seed."""
+    if not (found := standings.select(YARDSTICK, f"public/{name}", "default")):
+        raise KeyError(f"public/{name}")
+    return found
+
+
 def defaults() -> str:
-    def middle_and_worst(label: str, values: list[float]) -> str:
-        worst = (min if "BFR" in label else max)(values)
-        shown = figures(label, [median(values), worst] if values[1:] else values)
-        return shown + f" ({len(values)} of 3 seeds)" * (len(values) != 3)
-
-    rows = []
-    for label, name, i, _ in RECORDS:
-        both = sides(name, "ours"), sides(name, "released")
-        scores = [middle_and_worst(label, [e["scores"][i] for e in side]) for side in both]
-        rows.append([label, *scores, f"{median(e['seconds'] for e in both[0]):.0f}"])
-    return table(["Median / worst", "lfrzoo", "353b9c1", "lfrzoo's seconds"], rows)
-
-
-def headline() -> str:
-    rows = [
-        [label, figures(label, [median(e["scores"][i] for e in sides(name, "ours"))]), quoted]
-        for label, name, i, quoted in RECORDS
-        if quoted and "without" not in label
-    ]
-    return table(["With no settings", "lfrzoo", "Best published, as quoted"], rows)
+    return standings.public(YARDSTICK)
 
 
 def rigs() -> str:
-    rows = []
-    for name, (_, what, bound) in RIGS.items():
-        values, seconds = ([e[key] for e in runs(f"rig/{name}")] for key in ("figure", "seconds"))
-        shown = median(values), (max if "≤" in bound else min)(values)
-        form = ".4f" if "≤" in bound else ".2f"
-        rows.append(
-            [f"`{name}`", what, bound, *(format(v, form) for v in shown), f"{max(seconds):.0f}"]
-        )
-    return table(["Rig", "Figure", "Right", "Median", "Worst", "Most seconds"], rows)
+    return standings.rigs(YARDSTICK)
 
 
 def plants() -> str:
-    sides = {side: results(f"plants_{side}") for side in ("ours", "released", "arx")}
-    found = {side: [entries[seed] for seed in sides["arx"]] for side, entries in sides.items()}
-    bfr = np.array([[e["bfr"] for e in side] for side in found.values()])
+    return standings.plants(YARDSTICK, "final")
+
+
+def claims() -> str:
+    return standings.claims(YARDSTICK, "final")
+
+
+def headline() -> str:
     rows = []
-    for i, (label, side) in enumerate(
-        zip(("lfrzoo", "353b9c1", "ARX"), found.values(), strict=True)
-    ):
-        near = np.sum(bfr[i] >= np.delete(bfr, i, 0).max(axis=0) - 2)
-        silent = sum(e["silent_blow_up"] for e in side)
-        rows.append(
-            [
-                label,
-                f"{np.median(bfr[i]):.1f}",
-                f"{bfr[i].min():.1f}",
-                f"{near} of {len(side)}",
-                silent,
-            ]
-        )
-    header = ["", "Median BFR", "Worst", "Within 2 points of the better other", "Silent blow-ups"]
-    return table(header, rows)
+    for label, name, test, quoted in HEADLINES:
+        middle = median(entry["measured"][test] for entry in by_default(name))
+        rows.append([label, figures(label, [middle]), quoted])
+    return table(["With no settings", "lfrzoo", "Best published, as quoted"], rows)
 
 
 def one_start() -> str:
@@ -151,9 +109,9 @@ def one_start() -> str:
 def stable() -> str:
     rows = []
     for name in ("dryer", "glass-furnace", "wiener-hammerstein", "cascaded-tanks"):
-        own, free = SUITE[f"priors/{name}/stable/0"], results("release_ours")[f"{name}/0"]
+        own, free = SUITE[f"priors/{name}/stable/0"], by_default(name)[0]
         certified = "yes" if own["certified"] else "no"
-        rows.append([f"`{name}`", f"{own['test']:.2f}", f"{free['test']:.2f}", certified])
+        rows.append([f"`{name}`", f"{own['test']:.2f}", f"{free['bfr']:.2f}", certified])
     return table(["Record", "BFR, stable", "Free", "Certified"], rows)
 
 
@@ -221,7 +179,7 @@ def continuous() -> str:
     ]
     for label, name in (("Gyroscope: BFR", "cmg"), ("Tanks: RMSE, V", "cascaded-tanks")):
         own, ratio = SUITE[f"continuous/{name}"], SUITE[f"continuous/iteration/{name}"]["ratio"]
-        both = own["scores"].values(), sides(name, "ours")[0]["scores"][:1]
+        both = own["scores"].values(), [by_default(name)[0]["score"]]
         rows.append([label, *(figures(label, scores) for scores in both), f"{ratio:.1f} times"])
     return table(["What", "Continuous", "Discrete", "Time of an iteration"], rows)
 

@@ -11,7 +11,7 @@ import jax.random as jr
 import numpy as np
 
 from .._errors import MissingFileError, check_choice
-from ..data._dataset import Dataset
+from ..data._dataset import Dataset, as_records
 from ..data._scores import bfr, rmse
 from ..readers._read import read
 from ..simulation._predict import replay
@@ -29,8 +29,9 @@ class Benchmark:
         val: The validation record, where the benchmark has one.
         tests: The test records, by name. A list of them scores as the mean of its records.
         window: How many first samples of a test record may give its initial state.
-        metric: `"BFR, %"`; `"RMSE, "` and a unit; or `"relative RMSE, %"`, which is the RMSE over
-            the output's deviation, as a mean of the outputs.
+        metric: `"BFR, %"`; `"RMSE, "` and a unit; `"relative RMSE, %"`, which is the RMSE over
+            the output's deviation, as a mean of the outputs; or `"BFR of scaled outputs, %"`,
+            with each output over its deviation in the whole file.
     """
 
     system: str
@@ -42,18 +43,23 @@ class Benchmark:
     metric: str
 
     def score(self, model: Any) -> dict[str, float]:
-        """The metric on each test record. An RMSE leaves the window out, and a BFR does not."""
+        """The metric on each test record. All but the plain BFR leave the window out."""
+        return self._scores(lambda record: replay(model, record, self.window)[0][2])
+
+    def _scores(self, simulate: Callable[[Dataset], np.ndarray]) -> dict[str, float]:
         groups = {name: r if isinstance(r, list) else [r] for name, r in self.tests.items()}
         return {
-            name: float(np.mean([self._score(model, record) for record in records]))
+            name: float(np.mean([self._score(record, simulate(record)) for record in records]))
             for name, records in groups.items()
         }
 
-    def _score(self, model: Any, record: Dataset) -> float:
-        y_hat = replay(model, record, self.window)[0][2]
-        if self.metric.startswith("BFR"):
+    def _score(self, record: Dataset, y_hat: np.ndarray) -> float:
+        if self.metric == _BFR:
             return bfr(record.y, y_hat)
         y, y_hat = record.y[self.window :], y_hat[self.window :]
+        if self.metric == _SCALED_BFR:
+            whole = np.concatenate([r.y for r in (*as_records("train", self.train), record)])
+            return bfr(y / whole.std(axis=0), y_hat / whole.std(axis=0))
         if self.metric == _RELATIVE:
             return 100 * float(np.mean(np.sqrt(np.mean((y - y_hat) ** 2, axis=0)) / y.std(axis=0)))
         factor = 1 if self.metric.endswith(" " + record.units[record.y_names[0]]) else 1000
@@ -66,14 +72,15 @@ def benchmark(name: str) -> Benchmark:
     Args:
         name: `"msd"`, which is generated and needs no file, `"cmg"`, `"silverbox"`,
             `"wiener-hammerstein"`, `"cascaded-tanks"`, `"emps"`, `"dryer"`, `"glass-furnace"`,
-            `"mirror"`, or one of its amplitudes: `"mirror-100mV"`, `"mirror-200mV"` or
-            `"mirror-300mV"`.
+            `"cd-player-arm"`, `"winding"`, `"wall"`, `"mirror"`, or one of its amplitudes:
+            `"mirror-100mV"`, `"mirror-200mV"` or `"mirror-300mV"`.
     """
     return LOADERS[check_choice("name", name, LOADERS)]()
 
 
 _NONLINEAR_BENCHMARK = "nonlinearbenchmark.org"
 _DAISY = "DaISy, the Database for the Identification of Systems of KU Leuven"
+_BFR, _SCALED_BFR = "BFR, %", "BFR of scaled outputs, %"
 _RELATIVE = "relative RMSE, %"
 _AMPLITUDES = ("100mV", "200mV", "300mV")
 
@@ -104,7 +111,7 @@ def _msd() -> Benchmark:
         "Nonlinear mass-spring-damper, simulated",
         "Drenth, Hoekstra, Schoukens and Tóth",
     )
-    return Benchmark(system, credit, train, val, {"test": test}, 50, "BFR, %")
+    return Benchmark(system, credit, train, val, {"test": test}, 50, _BFR)
 
 
 def _cmg() -> Benchmark:
@@ -116,7 +123,7 @@ def _cmg() -> Benchmark:
     credit = "Verhoek, Beintema, Haesaert, Schoukens and Tóth 2022"
     # There is no third record, so the paper scores on the one that picks the model.
     return Benchmark(
-        "Control moment gyroscope, simulated", credit, train, val, {"val": val}, 50, "BFR, %"
+        "Control moment gyroscope, simulated", credit, train, val, {"val": val}, 50, _BFR
     )
 
 
@@ -167,11 +174,11 @@ def _emps() -> Benchmark:
     )
 
 
-def _daisy(file: str, system: str, u: list[int], y: list[int]) -> Benchmark:
+def _daisy(file: str, system: str, u: list[int], y: list[int], metric: str = _BFR) -> Benchmark:
     record = _load(f"daisy/{file}.dat", _DAISY, {}, u, y)
     cut = len(record) * 7 // 10
     return Benchmark(
-        system, "DaISy, KU Leuven", record[:cut], None, {"test": record[cut:]}, 50, "BFR, %"
+        system, "DaISy, KU Leuven", record[:cut], None, {"test": record[cut:]}, 50, metric
     )
 
 
@@ -203,6 +210,13 @@ LOADERS: dict[str, Callable[[], Benchmark]] = {
     "dryer": lambda: _daisy("dryer", "Hair dryer, measured", [0], [1]),
     "glass-furnace": lambda: _daisy(
         "glassfurnace", "Glass furnace, measured", [1, 2, 3], [*range(4, 10)]
+    ),
+    "cd-player-arm": lambda: _daisy(
+        "CD_player_arm", "CD player's arm, measured in closed loop", [0, 1], [2, 3], _SCALED_BFR
+    ),
+    "winding": lambda: _daisy("winding", "Web winder, measured", [*range(5)], [5, 6], _SCALED_BFR),
+    "wall": lambda: _daisy(
+        "thermic_res_wall", "Heat flow through a wall, measured", [0, 1], [2], _SCALED_BFR
     ),
     "mirror": functools.partial(_mirror, *_AMPLITUDES),
 } | {f"mirror-{amplitude}": functools.partial(_mirror, amplitude) for amplitude in _AMPLITUDES}

@@ -36,6 +36,9 @@ def test_each_card_has_the_true_scores(request, name):
         ("emps", 24_841, [24_841]),
         ("dryer", 700, [300]),
         ("glass-furnace", 872, [375]),
+        ("cd-player-arm", 1433, [615]),
+        ("winding", 1750, [750]),
+        ("wall", 1176, [504]),
     ],
 )
 def test_the_standard_splits(data_dir, name, train, tests):
@@ -67,3 +70,16 @@ def test_the_mirror_joins_the_periods_of_each_realisation(data_dir):
         np.zeros((1, 1)), np.zeros((1, 3)), np.zeros((3, 1)), np.zeros((3, 3))
     )
     assert one.score(silent) == pytest.approx({"300mV": 100}, rel=0.01)
+
+
+def test_the_winder_is_scored_after_the_window_on_scaled_outputs(data_dir):
+    y = np.loadtxt(data_dir / "daisy" / "winding.dat")[:, 5:]
+    u = np.loadtxt(data_dir / "daisy" / "winding.dat")[1800:, :5]
+    D = np.linalg.lstsq(u, y[1800:], rcond=None)[0].T
+    static = lz.LinearStateSpace(np.zeros((1, 1)), np.zeros((1, 5)), np.zeros((2, 1)), D)
+    error, spread = (
+        np.linalg.norm((y[1800:] - other) / y.std(axis=0), axis=1).sum()
+        for other in (u @ D.T, y[1800:].mean(axis=0))
+    )
+    expected = {"test": 100 * (1 - error / spread)}
+    assert lz.zoo.benchmark("winding").score(static) == pytest.approx(expected, rel=1e-4)
