@@ -18,9 +18,14 @@ def _add_extras(cls: type, fields: Fields) -> Fields:
     return {"_extras": Extras()} | fields if issubclass(cls, AbstractScaledModel) else fields
 
 
+def _to_version_3(cls: type, fields: Fields) -> Fields:
+    """Whatever version 3 added gets the value that leaves it switched off."""
+    return vars(Extras()) | fields if cls is Extras else fields
+
+
 # The first takes a module's fields from version 1 to 2, and so on. Each is given the class and not
 # its name in the file, so that it also reaches a user's subclass.
-MIGRATIONS: list[Callable[[type, Fields], Fields]] = [_add_extras]
+MIGRATIONS: list[Callable[[type, Fields], Fields]] = [_add_extras, _to_version_3]
 
 
 def current_version() -> int:

@@ -55,13 +55,13 @@ def test_a_users_own_modules_of_version_1_simulate_as_before(x64, name):
     np.testing.assert_allclose(model.simulate(expected["u"]).y, expected["y"][name], atol=1e-14)
 
 
-def test_a_model_of_version_1_has_no_extras_and_is_saved_as_version_2(tmp_path):
+def test_a_model_of_version_1_has_no_extras_and_is_saved_as_the_newest(tmp_path):
     model = lz.load(SAMPLES / "version-1" / "subnet.json")
     for each in (model, model.model):
         assert (each.delay, each.guard, each.noise) == ((0, 0), None, None)
     lz.save(model, path := tmp_path / "model.json")
     document = json.loads(path.read_text())
-    assert document["version"] == 2 and eqx.tree_equal(lz.load(path), model)
+    assert document["version"] == 3 and eqx.tree_equal(lz.load(path), model)
     # Only an older file may lack them: a delay that is lost must not pass unseen.
     del document["model"]["fields"]["_extras"]
     path.write_text(json.dumps(document | {"sha256": None}))

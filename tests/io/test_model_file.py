@@ -129,7 +129,7 @@ def test_a_failed_write_keeps_the_old_file(path, model, monkeypatch, failing):
         (lambda text: "", "cut short"),
         (lambda text: "u,y\n1,2\n", "not an lfrzoo model file"),
         (lambda text: '{"weights": []}', "not an lfrzoo model file"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "newer.*upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "newer.*upgrade"),
         (lambda text: text.replace('"ts": 0.1', '"ts": 0.2'), "checksum"),
     ],
 )
