@@ -22,7 +22,7 @@ def compilation_cache() -> Iterator[None]:
     It goes through the environment, so that a command that needs no JAX does not import it.
     """
     theirs = {_FOLDER, _THRESHOLD, "JAX_ENABLE_COMPILATION_CACHE"} & set(os.environ)
-    if "jax" in sys.modules or theirs or (root := _private_folder()) is None:
+    if "jax" in sys.modules or theirs or (root := _private_folder("compiled")) is None:
         yield
         return
     os.environ.update({_FOLDER: str(root / _processor()), _THRESHOLD: "0"})
@@ -51,11 +51,16 @@ def prune(root: Path, largest: int) -> None:
                 path.unlink()
 
 
-def _private_folder() -> Path | None:
-    """The cache's folder, if this user alone can write to it: what is in it is run as code."""
+def ledger() -> Path | None:
+    """The list of the files without a signature that the commands have written."""
+    return (folder := _private_folder("written")) and folder / "digests"
+
+
+def _private_folder(name: str) -> Path | None:
+    """A folder of the cache, if this user alone can write to it: what is in it is trusted."""
     usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}
     base = os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform) or "~/.cache"
-    root = Path(os.path.expanduser(base), "lfrzoo", "compiled")
+    root = Path(os.path.expanduser(base), "lfrzoo", name)
     if not root.is_absolute():
         return None
     try:

@@ -1,48 +1,70 @@
 """Parsing, and turning mistakes and warnings into plain messages."""
 
 import argparse
+import errno
 import importlib
 import io
 import os
 import pkgutil
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from .. import __version__
 from .._errors import LfrzooError, LfrzooWarning
-from .._text import printable
+from .._files import OUTPUTS, Outputs
 from . import _commands
-from ._cache import compilation_cache
+from ._cache import compilation_cache, ledger
+from ._signals import Interrupts, say
+
+# A command with one of these arguments writes files, and gets --force.
+_WRITTEN = ("out", "report")
 
 
-# Around the parser too, since a command's module may be what imports JAX.
-@compilation_cache()
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. Returns 0, or 2 for a user's mistake, or 130 after Ctrl-C."""
-    argv = list(sys.argv[1:] if argv is None else argv)
+    """Run one command. Returns 0, or 2 for a user's mistake, or 128 + the signal that ended it."""
+    if argv is None and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        # The process is ours, and a Ctrl-C while it exits needs no traceback.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    outputs = Outputs()
+    interrupts, token = Interrupts(outputs), OUTPUTS.set(outputs)
+    try:
+        # The cache is around the parser too, since a command's module may be what imports JAX.
+        with interrupts.handled(), compilation_cache():
+            code = _run(list(sys.argv[1:] if argv is None else argv), outputs)
+        return 128 + interrupts.received if code == 130 else code
+    except LfrzooError as error:
+        say(f"error: {error}")
+        return 2
+    except KeyboardInterrupt:
+        say("; ".join(["interrupted", *(f"{path} is saved" for path in outputs.written)]))
+        return 128 + interrupts.received
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EIO, errno.ENOSPC):
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if error.errno == errno.EPIPE:  # The reader of our output, such as `head`, has seen enough.
+            return 141
+        say("; ".join([f"error: {error}", *(f"{path} is saved" for path in outputs.written)]))
+        return 2
+    finally:
+        OUTPUTS.reset(token)
+
+
+def _run(argv: list[str], outputs: Outputs) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name such as °C in an ASCII locale.
         sys.stdout.reconfigure(errors="backslashreplace")
     args = _parser().parse_args(argv)
     args.argv = argv
+    if any(getattr(args, name, None) for name in _WRITTEN):
+        outputs.force, outputs.ledger = args.force, ledger()
     with warnings.catch_warnings():
         warnings.simplefilter("default", LfrzooWarning)
-        warnings.showwarning = _show_warning
-        try:
-            code = args.run(args) or 0
-            sys.stdout.flush()
-            return code
-        except LfrzooError as error:
-            print(f"lfrzoo: error: {printable(str(error))}", file=sys.stderr)
-            return 2
-        except KeyboardInterrupt:
-            print("lfrzoo: interrupted", file=sys.stderr)
-            return 130
-        except BrokenPipeError:
-            # The reader of our output, such as `head`, has seen enough.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 141
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        code = args.run(args) or 0
+    sys.stdout.flush()
+    return code
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,9 +87,9 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         module.configure(command)
+        if any(action.dest in _WRITTEN for action in command._actions):
+            command.add_argument(
+                "--force", action="store_true", help="replace files that lfrzoo did not write"
+            )
         command.set_defaults(run=module.run)
     return parser
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"lfrzoo: warning: {printable(str(message))}", file=sys.stderr)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import LfrzooError, require
-from .._files import check_writable
+from .._files import OUTPUTS, check_writable
 from .._text import printable, text_table
 from ..data._dataset import Dataset
 from ..data._scores import bfr, nrmse_fit, rmse
@@ -21,17 +21,24 @@ if TYPE_CHECKING:
 _WIDTH = 100
 
 
-def check_outputs(inputs: Sequence[str], *outputs: str | None, report: str | None = None) -> None:
-    """Refuse an output that cannot be written, or that would replace another of the files."""
+def check_outputs(
+    inputs: Sequence[str], *outputs: str | None, report: str | None = None, content: str = ""
+) -> None:
+    """Refuse an output that cannot be written, or that would replace a file that it must not.
+
+    An output that passes and fails later is saved elsewhere. Give its `content`, if that is known.
+    """
     taken = {os.path.realpath(path) for path in inputs}
     for path in filter(None, (*outputs, report)):
-        if (target := str(check_writable(path))) in taken:
+        if os.path.realpath(path) in taken:
             raise LfrzooError(f"{path} is named twice, and would be overwritten; choose another")
-        taken.add(target)
+        taken.add(str(check_writable(path, content.encode())))
     if "" in (*outputs, report):
         raise LfrzooError("an output's name is empty; give a file name")
     if report:
         require("plotly", "report", "a report or a plot")
+    if running := OUTPUTS.get():
+        running.awaited += filter(None, outputs)
 
 
 def load_model(path: str) -> "AbstractScaledModel":
@@ -81,12 +88,12 @@ def score(
 
 def score_table(scores: dict[str, dict[str, Any]]) -> str:
     """One row for each output of each named result of `score`."""
-    rows = [
-        [data, o["name"], f"{o['bfr']:.2f}", f"{o['nrmse_fit']:.2f}", f"{o['rmse']:.4g}", o["unit"]]
-        for data, entry in scores.items()
-        for o in entry["outputs"]
-        + [entry | {"name": "all", "unit": ""}] * (len(entry["outputs"]) > 1)
-    ]
+    rows = []
+    for data, entry in scores.items():
+        together = [entry | {"name": "all", "unit": ""}] if len(entry["outputs"]) > 1 else []
+        for o in entry["outputs"] + together:
+            figures = [f"{o['bfr']:.2f}", f"{o['nrmse_fit']:.2f}", f"{o['rmse']:.4g}"]
+            rows.append([data, o["name"], *figures, o["unit"]])
     ahead = next(iter(scores.values()))["horizon"]
     table = text_table(["data", "output", "BFR %", "NRMSE fit %", "RMSE", ""], rows)
     return f"{table}\nScores of predictions at horizon {ahead}" if ahead else table

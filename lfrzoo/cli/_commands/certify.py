@@ -13,8 +13,8 @@ import sys
 from typing import Any
 
 from ..._errors import LfrzooError
-from ..._files import check_writable
 from ..._text import text_table
+from .._outputs import check_outputs
 from .._records import add_record_arguments, read_records
 
 
@@ -54,8 +54,7 @@ def run(args: argparse.Namespace) -> None:
         for flag in ("out", "margin", "u", "y", "d", "ts", "rows"):
             if getattr(args, flag) is not None:
                 raise LfrzooError(f"--{flag} belongs to --shrink; add --shrink FILE, or drop it")
-    if args.out:
-        check_writable(args.out)
+    check_outputs(args.shrink or [], args.out)
     model = _shrink(load(args.model), args) if args.shrink else load(args.model)
     certificate = certify(model, lmi=not args.no_lmi, budget=args.budget)
     if args.out:

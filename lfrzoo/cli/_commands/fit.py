@@ -4,7 +4,7 @@
     lfrzoo fit train.mat --u u --y y --d p:0 --nx 5 --np 3 --val val.mat --out rig.json
 
 It prints what to check against the rig: steady gains, time constants, dead time and warnings.
-Ctrl-C stops the search and saves the best model so far.
+Ctrl-C, SIGTERM or SIGHUP stops the search and saves the best model so far.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from ..._text import printable, text_table
 from ...search._defaults import BUDGET, FAMILIES
 from .._outputs import check_outputs, score, score_table, summary
 from .._search import add_search_arguments, command_line, read_training, search_options
+from .._signals import say
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +38,9 @@ def run(args: argparse.Namespace) -> int:
     train, val = read_training(args)
     with search_options(args) as options:
         result = identify(train, val, family=args.family, **options)
-    save(result.model, args.out)
+        save(result.model, args.out)
+    if result.interrupted:
+        say(f"stopped early; the best model so far is saved as {args.out}")
     groups = {"training": without_glitches(train, result.set_aside)}
     groups |= {"validation": val} if val else {}
     windows = {name: min(args.window, max(map(len, group)) // 2) for name, group in groups.items()}
@@ -48,7 +51,8 @@ def run(args: argparse.Namespace) -> int:
             for name, records in groups.items()
         }
     blocks = [summary(verdict), score_table(scores)]
-    blocks += [text_table(*candidate_table(result.candidates))] * args.candidates
+    if args.candidates:
+        blocks.append(text_table(*candidate_table(result.candidates)))
     ending = f"{result.model._summary()[0]}\n{result.status[-1]}; {result.seconds:.1f} s in all"
     print(*blocks, f"{ending}\nSaved {printable(args.out)}", sep="\n\n", flush=True)
     if args.report:

@@ -29,7 +29,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from ...simulation._predict import predict
 
-    check_outputs([args.model, args.file], args.out)
     model = load_model(args.model)
     horizon = args.horizon or None
     records = read_records([args.file], args, model, rows=args.rows, outputs_required=bool(horizon))
@@ -38,7 +37,9 @@ def run(args: argparse.Namespace) -> None:
     if len(records) > 1:
         parts = [i for i, record in enumerate(records, 1) for _ in range(len(record))]
         header, rows = ["part", *header], [[i, *row] for i, row in zip(parts, rows, strict=True)]
-    if args.out:
-        write_files({args.out: csv_text(header, rows)})
+    if args.out is not None:
+        text = csv_text(header, rows)
+        check_outputs([args.model, args.file], args.out, content=text)
+        write_files({args.out: text})
     else:
         print(csv_text([printable(name) for name in header], rows).replace("\r\n", "\n"), end="")

@@ -10,7 +10,9 @@ from ._formats import FORMATS
 PRECISIONS = ("double", "single")
 
 
-def export(model: Any, path: PathLike, *, precision: str = "double") -> list[Path]:
+def export(
+    model: Any, path: PathLike, *, precision: str = "double", force: bool = False
+) -> list[Path]:
     """Write `model` for MATLAB, C or FMI, in the user's units, and return the paths written.
 
     `rig.mat` comes with `rig_simulate.m`, and `rig.c` with `rig.h`. `rig.fmu` holds C sources,
@@ -21,6 +23,7 @@ def export(model: Any, path: PathLike, *, precision: str = "double") -> list[Pat
             and LPV models.
         path: Its suffix selects the format, and its stem names the functions.
         precision: `"single"` makes the C code compute in `float`.
+        force: Replace a companion such as `rig.h` even if lfrzoo did not write it.
     """
     check_choice("precision", precision, PRECISIONS)
     try:
@@ -33,5 +36,5 @@ def export(model: Any, path: PathLike, *, precision: str = "double") -> list[Pat
             f"{' or '.join(FORMATS)}, or use save for a model file"
         )
     files = FORMATS[path.suffix.lower()].render(model, path, precision)
-    write_files(files)
+    write_files(files, force=force)
     return list(files)

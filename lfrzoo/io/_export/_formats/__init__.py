@@ -1,7 +1,8 @@
 """One module for each export format, named after its suffix.
 
 Each has `render(subject, path: Path, precision: str)`, which returns the content of
-every file by its path and writes nothing.
+every file by its path, `path` first, and writes nothing. A text has `_authorship.SIGNATURE` in a
+comment near its top.
 """
 
 from . import c, fmu, mat
