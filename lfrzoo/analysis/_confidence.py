@@ -13,7 +13,8 @@ from .._precision import in_float64
 from ..data._dataset import Dataset, as_records
 from ..models._covariance import Covariance, covariance_of
 from ..models._extras import NoiseModel
-from ..models._model import Model, with_extras
+from ..models._model import Model, extras_of, with_extras
+from ..models._own import adopt
 from ..simulation._limits import WINDOW
 from ..simulation._observer import Observer
 from ..simulation._predict import Outputs, cautions, replay
@@ -68,6 +69,7 @@ def confidence(
     if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise LfrzooError(f"level is {level!r}; give a number between 0 and 1, such as 0.95")
     covariance, records = _trusted(model), as_records("data", data)
+    model = adopt(model)
     frame, low, high = Frame(model, "data", records), [], []
     assert frame.scaling
     factor = -NormalDist().inv_cdf((1 - level) / 2) * frame.scaling.scales("y")
@@ -104,7 +106,8 @@ def draw(model: Any, covariance: Covariance, n: int, key: Any) -> Any:
     except (TypeError, ValueError):
         raise LfrzooError(f"key is {key!r}; give one key, such as jax.random.key(0)") from None
     change = (normal * covariance.reach) @ covariance.factor.T
-    return covariance.moved(with_extras(model, covariance=None), change)
+    members: Any = covariance.moved(with_extras(adopted := adopt(model), covariance=None), change)
+    return members if adopted is model else members.module
 
 
 def _trusted(model: Any) -> Covariance:
@@ -118,7 +121,7 @@ class _Spread:
 
     def __init__(self, frame: Frame, covariance: Covariance, track: Track, x0: Vector):
         self._simulator = Simulator(Observer.free(frame.model, frame.sizes[2]), frame.sizes)
-        self._track, self._x0, self._noise = track, x0, frame.model.noise
+        self._track, self._x0, self._noise = track, x0, extras_of(frame.model).noise
         self._determined = covariance.determined
         self._steps = np.zeros((covariance.reach.size, len(self._simulator.theta)))
         self._steps[:, covariance.rows] = covariance.factor.T

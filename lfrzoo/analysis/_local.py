@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 from .._errors import LfrzooError, warn
 from .._precision import in_float64, to_numpy
 from ..models._continuous import ContinuousModel
-from ..models._model import AbstractScaledModel, Model
+from ..models._model import AbstractScaledModel, Model, first_state, for_stepping
 from ..models._plant import AbstractPlant
 from ..simulation._prepare import unscaled, with_scaling
 from ._hold import held
@@ -148,7 +148,7 @@ def linearise(model: Model, x: Any = None, u: Any = None, d: Any = None) -> Loca
     """The Jacobian of one step at a point. Unlike `frozen`, it includes how p moves with x, u, d.
 
     Args:
-        model: A model of any family that lfrzoo ships. A continuous one gives the Jacobian of ẋ.
+        model: Any model with `step` and `nx`. A continuous one gives the Jacobian of ẋ.
         x: The state, such as a row of `model.simulate(u).x`. Zero by default. Delay lines
             that it leaves out are filled with `u`.
         u: The input in the user's units. By default the model's operating point.
@@ -161,23 +161,21 @@ def linearise(model: Model, x: Any = None, u: Any = None, d: Any = None) -> Loca
     if d is None and model.nd:
         raise LfrzooError(f"d is missing; the model reads {model.nd} channel(s) of it")
     u = operating_point(model.scaling, "u") if u is None else _vector("u", u, model.nu)
-    x = np.zeros(model.order) if x is None else _vector("x", x)
-    if len(x) == model.order:
+    x = first_state(model)[: model._order] if x is None else _vector("x", x)
+    if len(x) == model._order:
         level = (u - operating_point(model.scaling, "u")) / model.scaling.scales("u")
-        x = np.r_[x, np.repeat(level, model.delay)]
+        x = np.r_[x, np.repeat(level, delay_of(model))]
     x = _vector("x", x, model.nx)
     d = _vector("d", () if d is None else d, model.nd)
     # Scales would be constants in the compiled code, which could then serve no other data.
     s, ones = model.scaling, np.ones(model.nx)
     signals = [(v - s.offsets(group)) / s.scales(group) for group, v in (("u", u), ("d", d))]
-    rows, (x_next, y, p) = to_numpy(_differentiate(with_scaling(model, unscaled(s)), x, *signals))
+    inner = with_scaling(for_stepping(model), unscaled(s))
+    rows, (x_next, y, p) = to_numpy(_differentiate(inner, x, *signals))
     y, jacobian = y * s.scales("y") + s.offsets("y"), np.block([list(row) for row in rows])
     jacobian *= np.r_[ones, s.scales("y")][:, None] / np.r_[ones, s.scales("u"), s.scales("d")]
     if not np.isfinite(jacobian).all():
-        raise LfrzooError(
-            "the model has no finite derivative at this point; check it with certify, or choose "
-            "another point"
-        )
+        raise LfrzooError("the model has no finite derivative at this point; choose another point")
     return _local(jacobian, model, x=x, u=u, d=d, x_next=x_next, y=y, p=p)
 
 

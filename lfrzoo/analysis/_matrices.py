@@ -16,7 +16,7 @@ from ..models._flow import AbstractFlow, SampledModel
 from ..models._lfr import SelfScheduledLFR
 from ..models._lpvss import LPVStateSpace
 from ..models._lti import LinearStateSpace
-from ..models._model import with_extras
+from ..models._model import extras_of, with_extras
 from ..models._plant import BLOCKS, LFRPlant, Repeats, stack
 from ..models._scaling import Scaling
 from ..models._stable import StablePlant
@@ -171,7 +171,7 @@ def in_user_units(model: Family) -> Matrices:
 
 
 def delay_of(model: Family) -> tuple[int, ...]:
-    return getattr(model, "delay", (0,) * model.nu)
+    return extras_of(model).delay or (0,) * model.nu
 
 
 def scaling_of(model: Family) -> Scaling:

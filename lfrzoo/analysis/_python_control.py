@@ -9,7 +9,8 @@ import numpy as np
 from .._errors import LfrzooError, check_not_result, require
 from .._precision import in_float64, to_numpy
 from ..models._continuous import ContinuousModel
-from ..models._model import AbstractScaledModel
+from ..models._model import AbstractScaledModel, for_stepping
+from ..models._own import adopt
 from ..models._parameterisation import plain
 
 
@@ -22,7 +23,7 @@ def to_control(model: Any, name: str | None = None) -> Any:
     the extra `control`. A continuous model gives a continuous system, without the guard.
 
     Args:
-        model: A model of any family that lfrzoo ships, or anything with a method `to_control`, such
+        model: Any model with `step` and `nx`, or anything with a method `to_control`, such
             as a controller or a frozen model.
         name: The system's name in an interconnection.
     """
@@ -31,7 +32,7 @@ def to_control(model: Any, name: str | None = None) -> Any:
         return system if name is None else system.copy(name)
     model = check_scaled_model(model, "convert")
     control, scaling, nu = python_control(), model.scaling, model.nu
-    model, dt, unit = to_numpy(_plain(model)), model.ts or True, 1.0
+    model, dt, unit = to_numpy(_plain(for_stepping(model))), model.ts or True, 1.0
     if isinstance(model, ContinuousModel):
         check_no_dead_time(model.delay)
         model, dt, unit = model.model, 0, model.time_unit
@@ -87,10 +88,10 @@ def labels(*groups: Sequence[str]) -> list[list[str]]:
 
 
 def check_scaled_model(model: Any, verb: str) -> AbstractScaledModel:
-    """`model` in NumPy float64, if it is of a family that we ship."""
+    """`model` in NumPy float64, behind the interface of our families."""
     check_not_result(model, verb)
-    if not isinstance(model, AbstractScaledModel):
+    if not callable(getattr(model, "step", None)):
         raise LfrzooError(
             f"cannot {verb} a {type(model).__name__}; give a whole model such as a SelfScheduledLFR"
         )
-    return to_numpy(model)
+    return to_numpy(adopt(model))

@@ -21,6 +21,7 @@ from ..models._lpvss import LPVStateSpace
 from ..models._lti import LinearStateSpace
 from ..models._network import Network
 from ..models._nllfr import NonlinearLFR
+from ..models._own import OwnModel
 from ..models._plant import LFRPlant
 from ..models._scaling import Channel, Scaling
 from ..models._scheduler import LinearTanhScheduler, ResNetScheduler
@@ -47,6 +48,7 @@ _OURS = (
     Network,
     NoiseModel,
     NonlinearLFR,
+    OwnModel,
     ResNetScheduler,
     SampledModel,
     Scaling,

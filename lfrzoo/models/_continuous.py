@@ -12,7 +12,7 @@ from .._errors import LfrzooError, check_choice, check_positive
 from .._precision import cast, working_dtype
 from ._fields import assemble, replace
 from ._flow import HOLDS, AbstractFlow, Clocked, SampledModel, clock, integrate
-from ._model import AbstractScaledModel, Simulation, _simulate, bare
+from ._model import AbstractScaledModel, Simulation, _simulate, bare, for_stepping
 from ._scheduler import as_sample
 from ._stable import StablePlant
 from ._subnet import LPVSubnet
@@ -101,7 +101,8 @@ class ContinuousModel(AbstractFlow):
         steps = self._steps(len(u), t)
         scales = np.r_[self.scaling.scales("u"), self.scaling.scales("d")].astype(u.dtype)
         timing = clock(steps / self.time_unit, jnp.hstack([u, d]) / scales[None], self.hold)
-        return _simulate(cast(self._clocked(steps), u.dtype), x0, u, jnp.hstack([d, timing]))
+        clocked = cast(for_stepping(self._clocked(steps)), u.dtype)
+        return _simulate(clocked, x0, u, jnp.hstack([d, timing]))
 
     def _steps(self, length: int, t: Any) -> Float[np.ndarray, " time"]:
         """The seconds from each sample to the next. The last has those of the one before."""

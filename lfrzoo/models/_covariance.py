@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from .._errors import LfrzooError, check_not_result
 from ._fields import check_shapes
+from ._own import adopt
 
 _T = TypeVar("_T")
 
@@ -80,17 +81,16 @@ def fingerprint(model: Any) -> str:
 def covariance_of(model: Any) -> Covariance:
     """The covariance that belongs to `model`, or an error that says why there is none."""
     check_not_result(model, "give")
-    if not hasattr(model, "_extras"):
+    if not callable(getattr(model, "step", None)):
         raise LfrzooError(
-            f"a {type(model).__name__} keeps no covariance; give a model of one of lfrzoo's "
-            "families, from fit or identify"
+            f"a {type(model).__name__} keeps no covariance; give a model from fit or identify"
         )
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(model)):
         raise LfrzooError(
             "a covariance cannot be read under jit, vmap or grad; draw the ensemble outside, and "
             "pass it in"
         )
-    found = model._extras.covariance
+    found = adopt(model)._extras.covariance
     if isinstance(found, str):
         raise LfrzooError(f"the model has no covariance, since {found}")
     if not isinstance(found, Covariance):
@@ -98,10 +98,10 @@ def covariance_of(model: Any) -> Covariance:
             "the model has no covariance: it was built by hand, converted, drawn for an ensemble, "
             f"or saved without one; {_RENEW}"
         )
-    if found.fingerprint != fingerprint(model):
+    if found.fingerprint != fingerprint(adopt(model)):
         raise LfrzooError(
-            "the model's covariance belongs to other values: they were changed after training, or "
-            f"jit returned the model with that of an earlier call; {_RENEW}"
+            "the model's covariance belongs to other values: they were changed after training; "
+            + _RENEW
         )
     return found
 

@@ -4,6 +4,7 @@ None of it is a leaf of the model's PyTree, so no optimiser or penalty can move 
 """
 
 import dataclasses
+import inspect
 from typing import Any
 
 import jax
@@ -43,11 +44,7 @@ class Guard:
         return hash(self.centre.tobytes())
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Guard)
-            and np.array_equal(self.centre, other.centre)
-            and np.array_equal(self.shape, other.shape)
-        )
+        return _same(self, other)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,19 +74,28 @@ class NoiseModel:
         return bool(self.gain.any()) or not np.array_equal(self.decay, self.drive)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Extras:
     """All of it, as one static field.
 
-    What `step` does not read takes no part in comparisons, so that models which differ only in
-    that share compiled code and stack into an ensemble. Read those parts outside of `jit`.
+    `jit` hands back the static fields of an earlier call that compared equal, so all parts count
+    in a comparison. Only `jax.tree.map` overlooks those that `step` does not read: it keeps the
+    first model's, and so models from several fits can be stacked or averaged.
     """
 
     delay: tuple[int, ...] = ()
     guard: Guard | None = None
-    noise: NoiseModel | None = dataclasses.field(default=None, compare=False)
-    covariance: Any = dataclasses.field(default=None, compare=False)
-    sampling_error: float | None = dataclasses.field(default=None, compare=False)
+    noise: NoiseModel | None = None
+    covariance: Any = None
+    sampling_error: float | None = None
+
+    def __hash__(self) -> int:
+        return hash((self.delay, self.guard))
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Extras) and _asked_by_tree_map():
+            return (self.delay, self.guard) == (other.delay, other.guard)
+        return _same(self, other)
 
     def check(self, order: int, nu: int, ny: int) -> None:
         if not isinstance(self.sampling_error, float | None):
@@ -108,6 +114,26 @@ class Extras:
 
     def __repr__(self) -> str:
         return f"Extras({', '.join(name for name, part in vars(self).items() if part)})"
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Whether two values are equal, down to the arrays in a dataclass's fields."""
+    if a is b or type(a) is not type(b):
+        return a is b
+    if dataclasses.is_dataclass(a):
+        return all(_same(value, vars(b)[name]) for name, value in vars(a).items())
+    return np.array_equal(a, b)
+
+
+def _asked_by_tree_map() -> bool:
+    """JAX has one `==` for matching trees and for its caches, so only the caller tells them apart.
+
+    Should JAX rename the function, stacking raises an error; no result becomes wrong.
+    """
+    frame: Any = inspect.currentframe()
+    asker = frame.f_back.f_back
+    in_jax = asker is not None and asker.f_globals.get("__name__", "").startswith("jax.")
+    return in_jax and asker.f_code.co_qualname.startswith("tree_map")
 
 
 def delay_inputs(

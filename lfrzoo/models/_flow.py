@@ -28,6 +28,9 @@ class AbstractFlow(AbstractWrapper):
                 "whose next state is to be read as a derivative"
             )
 
+    def _trained_part(self) -> Any:
+        return self.model._trained_part()
+
     @property
     def _span(self) -> float:
         """One sample time, in time units."""

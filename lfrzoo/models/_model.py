@@ -1,6 +1,7 @@
 """What every model has: `step`, and `simulate` built on it."""
 
 import abc
+import copy
 import dataclasses
 import html
 from collections.abc import Callable
@@ -54,6 +55,10 @@ class AbstractModel(eqx.Module):
     def step(self, x: Any, u: Any, d: Any = None) -> tuple[Array, Array]:
         """One sample: returns `(x_next, y)`."""
 
+    def _first_state(self) -> Float[np.ndarray, " _"]:
+        """Where a simulation starts by default. States beyond these are zero."""
+        return np.zeros(0)
+
     def _sample(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
         return *self.step(x, u, d), jnp.zeros(0, x.dtype)
 
@@ -66,7 +71,7 @@ class AbstractModel(eqx.Module):
             d: The measured scheduling signal, `(time, nd)`, if the model has one.
             x0: The initial state. Zero by default.
         """
-        return _simulate(self, *self._arguments(u, d, x0))
+        return _simulate(for_stepping(self), *self._arguments(u, d, x0))
 
     def _arguments(self, u: Any, d: Any, x0: Any) -> tuple[Array | None, Array, Array]:
         """Those of `simulate`, checked and in one precision."""
@@ -86,7 +91,7 @@ class AbstractModel(eqx.Module):
 @eqx.filter_jit
 def _simulate(model: AbstractModel, x0: Array | None, u: Array, d: Array) -> Simulation:
     # All that can be is done in here: outside, each array operation costs as much as 200 samples.
-    x0 = jnp.zeros(model.nx, u.dtype) if x0 is None else x0
+    x0 = jnp.asarray(first_state(model), u.dtype) if x0 is None else x0
     model, x0, u, d = on_mesh((plain(cast(model, u.dtype)), x0, u, d))
 
     def step(x: Array, sample: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -186,6 +191,9 @@ class AbstractScaledModel(AbstractModel):
     def _scale_d(self, d: Array) -> Array:
         return self.scaling.scale_d(d)
 
+    def _trained_part(self) -> Any:
+        return self
+
     def _timing(self) -> str:
         return f"sample time {self.ts:.6g} s"
 
@@ -251,6 +259,14 @@ class AbstractWrapper(AbstractScaledModel):
     def n_p(self) -> int:
         return getattr(self.model, "n_p", 0)
 
+    @_Yielding
+    def module(self) -> Any:
+        """The user's own module or `Physics`, if that is what is inside."""
+        return self.model.module
+
+    def _first_state(self) -> Float[np.ndarray, " _"]:
+        return self.model._first_state()
+
 
 def extras_of(model: Any) -> Extras:
     """A model of the user's own has none, whatever its attributes are called."""
@@ -269,8 +285,27 @@ def bare(model: _Scaled) -> _Scaled:
     return replace(model, _extras=Extras())
 
 
+def for_stepping(tree: _T) -> _T:
+    """`tree` with only the extras that `step` reads, so that other fits share its compiled code."""
+
+    def strip(part: Any) -> Any:
+        if isinstance(part, AbstractScaledModel):
+            part, extras = copy.copy(part), part._extras
+            object.__setattr__(part, "_extras", Extras(extras.delay, extras.guard))
+        return part
+
+    return jax.tree.map(strip, tree, is_leaf=lambda part: isinstance(part, AbstractScaledModel))
+
+
+def first_state(model: Any) -> Float[np.ndarray, " nx"]:
+    """A state at which `model` can be run: zero, unless its equations come with one."""
+    own = model._first_state() if isinstance(model, AbstractModel) else np.zeros(0)
+    return np.pad(own, (0, model.nx - len(own)))
+
+
 def count_parameters(model: Any) -> int:
     """The number of trainable values."""
+    model = model._trained_part() if isinstance(model, AbstractScaledModel) else model
     return sum(a.size for a in jax.tree.leaves(model) if eqx.is_inexact_array(a))
 
 

@@ -1,5 +1,6 @@
 """Lower and upper bounds on a model's values, from the user's PyTrees."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,11 +9,16 @@ import jax
 import numpy as np
 
 from .._errors import LfrzooError
+from ..models._flow import AbstractFlow
+from ..models._model import extras_of
 from ..simulation._simulator import flat
 from ..simulation._stream import Vector
 
 # An array for each floating leaf of a model, in their order, under a name such as "plant.Ax".
 Named = dict[str, np.ndarray]
+
+# The arrays of our families whose first columns multiply the state.
+_READS_THE_STATE = re.compile(r"(^|\.)(A|Ax|C|Cy|Cz|scheduler\.W|scheduler\.network\.weights\.0)$")
 
 
 class Bounds(NamedTuple):
@@ -61,6 +67,27 @@ def check_bounds(model: Any, lower: Any, upper: Any) -> tuple[Named, Named]:
                 f"no value of {name} lies between lower and upper; give lower ≤ upper, and None "
                 "for no bound"
             )
+    return low, high
+
+
+def with_exact_integrators(model: Any, box: tuple[Named, Named]) -> tuple[Named, Named]:
+    """`box` with equal bounds on all that reads a state which an identified model integrates.
+
+    No trained value is exactly 1 or 0, so such a column of A was fixed on purpose. In a model that
+    was built by hand it is only a first guess.
+    """
+    values = {name: a for name, a in named(model).items() if _READS_THE_STATE.search(name)}
+    A = next((a for name, a in values.items() if name.endswith(("A", "Ax"))), None)
+    if A is None or not extras_of(model).noise or hasattr(model, "module"):
+        return box
+    A = A.reshape(-1, *A.shape[-2:])  # An LPV model has a term for each variable.
+    still = np.zeros_like(A)
+    still[0] = 0 if isinstance(model, AbstractFlow) else np.eye(A.shape[-1])
+    states = np.flatnonzero(np.all(still == A, axis=(0, 1)))
+    low, high = dict(box[0]), dict(box[1])
+    for name, value in values.items():
+        held = np.isin(range(value.shape[-1]), states) & np.isin(value, (0, 1))
+        low[name], high[name] = np.where(held, value, low[name]), np.where(held, value, high[name])
     return low, high
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..models._covariance import Covariance, fingerprint, thinned
 from ..models._model import with_extras
 from ..simulation._limits import wild
+from ..simulation._simulator import flat
 from ..simulation._stream import Matrix, Vector
 from ._problem import Iterate, Problem
 from ._sensitivity import Jacobian, affordable, errors_at, jacobian, part_of, without_initial_states
@@ -66,7 +67,7 @@ def _estimate(model: Any, whole: Problem, iterate: Iterate) -> Covariance | str:
     steps[sizes > 0] = sizes[sizes > 0, None] * found.factor
     reach = np.pad(_reach(problem, iterate, steps[:, :k], found, weights), (0, len(steps.T) - k))
     misfit = misfits(found.basis, noise, outputs, stream)
-    return Covariance(fingerprint(model), _places(whole)[rows], steps[rows], k, reach, misfit)
+    return Covariance(fingerprint(model), places(whole)[rows], steps[rows], k, reach, misfit)
 
 
 class _Directions(NamedTuple):
@@ -108,13 +109,13 @@ def _directions(
     return _Directions(factor, np.linalg.norm(own, axis=0), effects, basis)
 
 
-def _places(problem: Problem) -> np.ndarray:
+def places(problem: Problem) -> np.ndarray:
     """Where the model's part of theta stands among all its values, frozen ones included."""
     simulator = problem.simulator
     leaves = jax.tree.leaves(simulator.observer(simulator.theta).model)
     pairs = zip(leaves, simulator.layout.leaves, strict=False)
     live = [np.full(a.size, kind == "live") for a, (kind, _) in pairs if eqx.is_inexact_array(a)]
-    return np.flatnonzero(np.concatenate(live))
+    return np.flatnonzero(flat(live))
 
 
 def _as_least_squares(problem: Problem, errors: Matrix) -> tuple[Vector, Matrix]:

@@ -1,5 +1,6 @@
 """`fit`: train the model that the user gives."""
 
+import dataclasses
 import functools
 import time
 from collections.abc import Callable, Sequence
@@ -13,7 +14,8 @@ from .._errors import LfrzooError, check_count, check_positive, warn
 from .._precision import in_float64
 from ..data._dataset import Dataset, Records, as_records, check_alike
 from ..models._continuous import check_discrete
-from ..models._model import Model, extras_of, with_extras
+from ..models._model import Model, extras_of, first_state, with_extras
+from ..models._own import OwnModel, natural_sizes, release
 from ..models._scaling import Scaling, remember
 from ..simulation._initial_state import has_encoder, initial_state
 from ..simulation._limits import WINDOW
@@ -23,11 +25,12 @@ from ..simulation._prepare import Frame, initial_states, with_scaling
 from ..simulation._simulator import Simulator
 from ..simulation._stream import Stream, Track
 from ..simulation._timing import finer
-from ._bounds import Bounds, Named, check_bounds, name_of
-from ._covariance import with_covariance
+from ._bounds import Bounds, Named, check_bounds, name_of, with_exact_integrators
+from ._covariance import places, with_covariance
+from ._loss import loss_of
 from ._noise import noise_model
 from ._objective import Objective
-from ._problem import Problem
+from ._problem import Iterate, Problem
 from ._result import Checkpoint, FitResult
 from ._sparsity import Sparsity, describe
 from ._train import Stop, progress_bar, training_settings
@@ -48,6 +51,7 @@ def fit(
     val: Records | None = None,
     *,
     stages: Sequence[AbstractStage] | None = None,
+    loss: str | Callable[[Any], Any] = "squared",
     l2: float = 1e-8,
     freeze: Callable[[Any], Any] | None = None,
     lower: Any = None,
@@ -69,7 +73,9 @@ def fit(
         train: A `Dataset` or a list of them.
         val: With it, the result is the iterate that is best on these data.
         stages: The optimisers, run one after the other. By default the paper's `Adam(1000)` and
-            `LBFGS(4000)`, and `Sections()` for an `LPVSubnet`.
+            `LBFGS(4000)`, and `Sections()` for an `LPVSubnet`. With `[]` the model keeps its
+            values and its noise model, and gets a covariance.
+        loss: `"squared"`, `"robust"`, or a JAX function of one scaled error, such as `jnp.abs`.
         l2: The weight of the squared norm of all trained values in the cost.
         freeze: Selects the parts not to train, as in `lambda m: (m.plant, m.scaling)`.
         lower: The least that each trained value may be, at every iterate: a PyTree like the model
@@ -93,23 +99,23 @@ def fit(
     frame, window = Frame(model, "train", records), check_count("window", window, 0)
     if frame.scaling is not None:
         _warn_of_scaling(frame.scaling, Scaling.from_data(records))
-    states = initial_states(np.zeros(model.nx) if x0 is None else x0, len(records), model.nx)
+    states = initial_states(first_state(model) if x0 is None else x0, len(records), model.nx)
     # Dead time costs nothing if the inputs are shifted instead. Until it is over, they are unknown.
     own, delay = frame.model, extras_of(frame.model).delay
     own = with_extras(own, delay=()) if any(delay) else own
     tracks, others = ([after_delay(frame.track(r), delay) for r in g] for g in (records, held_out))
     stream = Stream(tracks, frame.weights)
     validation = Separate(others, window, frame.weights) if others else None
+    objective = Objective(loss=loss_of(loss), l2=l2)
 
     def pose(own: Any, box: Sequence[Named]) -> Problem:
         flags = _trainable(own, freeze)
         simulator = Simulator(Observer.free(own, frame.sizes[2]), frame.sizes, flags)
         bounds = Bounds.of(box, _names(own, flags))
-        return Problem(
-            simulator, Objective(l2=l2), stream, validation, window=window, bounds=bounds
-        )
+        return Problem(simulator, objective, stream, validation, window=window, bounds=bounds)
 
-    problem, notes = pose(own, box := check_bounds(own, lower, upper)), []
+    box = with_exact_integrators(own, check_bounds(own, lower, upper))
+    problem, notes = pose(own, box), []
     if any(delay):
         simulator, theta = problem.simulator, problem.start(states).theta
         states = np.array([initial_state(simulator, theta, track, window) for track in tracks])
@@ -151,19 +157,57 @@ def fit(
         )
     for fault in faults:
         warn(fault)
-    observer, states = problem.simulator.observer(run.iterate.theta), run.iterate.x0
-    trained = observer.model
-    if frame.scaling is not None:
-        noise = noise_model(observer, problem.errors(run.iterate), problem.train)
-        outdated = {"covariance": None, "sampling_error": None}
-        trained = with_extras(trained, delay=delay, noise=noise, **outdated)
-        trained = with_scaling(trained, remember(frame.scaling, records))
-        trained = frame.restore(with_covariance(trained, problem.inside(run.iterate), run.iterate))
+    iterate, states = run.iterate, run.iterate.x0
+    if not stages:
+        problem, iterate = _as_trained(problem, iterate, known=x0 is not None)
+    trained = _with_uncertainty(problem, iterate, frame, records, changed=bool(stages))
+    if frame.scaling is None:
+        trained = release(trained)
+    else:
+        trained = frame.restore(with_extras(trained, delay=delay))
     states = estimate_x0(trained, records, max(delay) + window) if any(delay) else states
     states = states[0] if isinstance(train, Dataset) else states
     return FitResult(
         trained, states, run.history, run.status, time.time() - began, notes=(*notes, *faults)
     )
+
+
+def _as_trained(problem: Problem, iterate: Iterate, *, known: bool) -> tuple[Problem, Iterate]:
+    """The predictor that trained the model, and initial states for it unless they are `known`."""
+    simulator, stream = problem.simulator, problem.train
+    model, objective = simulator.observer(iterate.theta).model, problem.objective
+    if (noise := extras_of(model).noise) and noise.trained:
+        objective = dataclasses.replace(objective, gain=noise.gain.any(), lags=len(noise.decay))
+        flags = [kind == "live" for kind, _ in simulator.layout.leaves]
+        observer = Observer(model, noise.gain, noise.decay, noise.drive)
+        simulator = Simulator(observer, stream.sizes, flags)
+        problem = dataclasses.replace(problem, simulator=simulator, objective=objective, val=None)
+        iterate = problem.start(np.pad(iterate.x0, ((0, 0), (0, noise.decay.size))))
+    if known:
+        return problem, iterate
+    guess = functools.partial(initial_state, simulator, iterate.theta, weights=stream.weights)
+    x0 = np.array([guess(track, problem.window) for track in stream.tracks])
+    return problem, min(iterate, Iterate(iterate.theta, x0), key=problem.cost)
+
+
+def _with_uncertainty(
+    problem: Problem, iterate: Iterate, frame: Frame, records: list[Dataset], *, changed: bool
+) -> Any:
+    """The model of `iterate` with its scaling, noise model and covariance."""
+    observer = problem.simulator.observer(iterate.theta)
+    if frame.scaling is None:
+        model = OwnModel(observer.model, Scaling.from_data(records))
+    else:
+        model = with_scaling(observer.model, remember(frame.scaling, records))
+    if changed or not extras_of(model).noise:
+        noise = noise_model(observer, problem.errors(iterate), problem.train)
+        model = with_extras(model, noise=noise)
+    if changed:
+        model = with_extras(model, sampling_error=None)
+    if hasattr(model, "module"):  # Its values are in the user's units, and so of any size.
+        sizes = natural_sizes(frame.model)[places(problem)]
+        problem = dataclasses.replace(problem, freedom=sizes)
+    return with_covariance(model, problem.inside(iterate), iterate)
 
 
 def after_delay(track: Track, delay: Sequence[int]) -> Track:

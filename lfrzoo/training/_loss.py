@@ -2,14 +2,20 @@
 
 import abc
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from .._errors import check_choice
+from .._errors import LfrzooError, check_choice
 from ..models._fields import Values
 
 _SCALE_STEPS = 10
+_SMALLEST = 1e-6  # Of a scaled error. Below it, a loss such as |e| has too steep a slope in e².
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,9 +63,48 @@ class Robust(AbstractLoss):
         return count * mean, (nu + 1) * mean[None] / (nu * variance[None] + squares)
 
 
+@dataclasses.dataclass(frozen=True)
+class OwnLoss(AbstractLoss):
+    """The sum of a JAX function of each scaled error, which is even and least at zero."""
+
+    function: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        errors = np.array([[0.1, 1, 3], [-0.1, -1, -3]])
+        try:
+            above, below = np.asarray(_pointwise(self.function, errors)[0])
+        except (TypeError, ValueError) as error:
+            raise LfrzooError(
+                f"loss fails on one error ({str(error).splitlines()[0]}); give a function of one "
+                "argument in jax.numpy, such as lambda e: jnp.log1p(e**2)"
+            ) from error
+        if not (np.allclose(above, below) and np.all(above >= 0) and above.any()):
+            raise LfrzooError(
+                "loss is not even and least at zero; give one such as lambda e: jnp.log1p(e**2)"
+            )
+
+    def __call__(self, squares: Any, measured: Any) -> tuple[Any, Any]:
+        xp = squares.__array_namespace__()
+        values, slopes = map(xp.asarray, _pointwise(self.function, xp.sqrt(squares)))
+        return (values * measured).sum(axis=0), slopes
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _pointwise(function: Callable[[Any], Any], errors: Any) -> tuple[Any, Any]:
+    """The loss of each error, and its slope in that error's square."""
+
+    def loss(error: Any) -> Any:
+        return jnp.sum(function(error) - function(0 * error))
+
+    sizes = jnp.maximum(jnp.abs(errors), _SMALLEST)
+    return jnp.vectorize(loss)(errors), jnp.vectorize(jax.grad(loss))(sizes) / (2 * sizes)
+
+
 LOSSES: dict[str, AbstractLoss] = {"squared": Squared(), "robust": Robust()}
 
 
 def loss_of(name: Any) -> AbstractLoss:
-    """The loss of this name. A loss stands for itself."""
-    return name if isinstance(name, AbstractLoss) else LOSSES[check_choice("loss", name, LOSSES)]
+    """The loss of this name, or of this function of one error. A loss stands for itself."""
+    if isinstance(name, AbstractLoss):
+        return name
+    return OwnLoss(name) if callable(name) else LOSSES[check_choice("loss", name, LOSSES)]

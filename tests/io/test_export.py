@@ -352,7 +352,7 @@ def test_a_refusal_leaves_the_folder_as_it_was(tmp_path):
     (tmp_path / "rig.c").write_text("old")
     (tmp_path / "blocked.h").mkdir()
     cases = [
-        ("the scheduler Own", randomised(own), "rig.c", "double"),
+        ("the scheduler Own", randomised(own), "rig.mat", "double"),
         ("cannot export a LFRPlant", model.plant, "rig.mat", "double"),
         ("cannot export a NonlinearLFR", nonlinear(), "rig.mat", "double"),
         ("NaN", jax.tree.map(lambda a: a * np.nan, nonlinear()), "rig.c", "double"),

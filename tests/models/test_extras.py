@@ -62,3 +62,12 @@ def test_a_model_of_the_user_may_have_fields_of_these_names(name, base):
     np.testing.assert_allclose(
         lz.predict(model, data, 0)[:3, 0], [0, U[0, 0], U[0, 0] / 2 + U[1, 0]]
     )
+
+
+def test_jit_keeps_each_models_own_noise_model():
+    read, identity = jax.jit(lambda m: m.noise.gain[0, 0]), eqx.filter_jit(lambda m: m)
+    for gain in (0.1, 0.9):
+        ones = np.ones((1, 2))
+        model = with_extras(MODEL, noise=NoiseModel(np.full((3, 2), gain), ones, ones, ones[0]))
+        assert read(model) == pytest.approx(gain)
+        assert identity(model).noise.gain[0, 0] == gain

@@ -46,3 +46,23 @@ def test_an_observer_rescues_a_start_that_diverges(stage):
     result = lz.fit(lz.LinearStateSpace(1.5, 1.0, 1.0, 0.0), data, stages=[stage])
     assert result.history[0].cost == np.inf
     assert result.model.A.item() == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_fit_without_stages_keeps_the_noise_model_and_its_covariance():
+    data, start = closed_loop(2000), lz.LinearStateSpace(0.8, 1.0, 0.5, 0.0)
+    model = lz.fit(start, data, stages=[lz.PredictionError()], freeze=lambda m: m.D).model
+    again = lz.fit(model, data, stages=[], freeze=lambda m: m.D).model
+    assert model.noise.gain.any() and again.noise is model.noise
+    step = lz.Dataset(np.ones(30), None)
+    widths = [np.subtract(*lz.confidence(m, step)) for m in (model, again)]
+    np.testing.assert_allclose(*widths, rtol=0.05)
+
+
+@pytest.mark.parametrize("stage", [lz.LevenbergMarquardt(5), lz.Adam(20)])
+def test_a_refit_keeps_an_exact_integrator_and_a_first_guess_does_not(stage):
+    u, noise = np.random.default_rng(2).normal(size=(2, 300))
+    data = lz.Dataset(u, 0.1 * np.cumsum(np.convolve(u, 0.5 ** np.arange(30))[:300]) + 0.05 * noise)
+    guess = lz.LinearStateSpace([[0.4, 0], [0.1, 1]], [[0.5], [0.1]], [[0, 1]], 0.1)
+    assert lz.fit(guess, data, stages=[stage]).model.A[1, 1] != 1
+    model = lz.fit(lz.fit(guess, data, stages=[]).model, data, stages=[stage]).model
+    assert model.A[:, 1].tolist() == [0, 1] and model.A[0, 0] != 0.4

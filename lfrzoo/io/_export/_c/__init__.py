@@ -7,7 +7,9 @@ import jax
 from ....analysis._matrices import MODELS
 from ....control._controller import AbstractController
 from ....control._estimator import Estimator
-from ....models._model import AbstractScaledModel
+from ....models._box_scheduler import BoxScheduler
+from ....models._own import adopt
+from ....models._scheduler import LinearTanhScheduler, ResNetScheduler
 from ....models._subnet import LPVSubnet
 from .._description import describe
 from ._compiled import compiled_program
@@ -21,10 +23,20 @@ def program_of(subject: Any, precision: str) -> Program:
         build = controller_program
     elif isinstance(subject, Estimator):
         build = estimator_program
-    elif isinstance(subject, AbstractScaledModel) and type(subject) not in (*MODELS, LPVSubnet):
-        build = compiled_program
+    elif callable(getattr(subject, "step", None)) and not _is_plain_lfr(subject):
+        build, subject = compiled_program, adopt(subject)
     else:
         return lfr_program(describe(subject), precision)
     # Code that is traced in float32 gets float32's tolerances.
     with jax.enable_x64(precision == "double"):
         return build(subject, precision)
+
+
+def _is_plain_lfr(model: Any) -> bool:
+    """Whether its matrices say all. Exact types, since a subclass may compute something else."""
+    model = model.model if type(model) is LPVSubnet else model
+    scheduler = getattr(model, "scheduler", None)
+    while type(scheduler) is BoxScheduler:
+        scheduler = scheduler.inner
+    known = type(None), LinearTanhScheduler, ResNetScheduler
+    return type(model) in MODELS and type(scheduler) in known

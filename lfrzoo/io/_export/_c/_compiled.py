@@ -14,7 +14,7 @@ from ._text import DTYPES, function, in_precision
 
 def compiled_program(model: Any, precision: str) -> Program:
     model = rounded(check_model(model, "export", (type(model),)), precision)
-    sizes = {"nx": model.nx, "order": model.order, "nu": model.nu, "nd": model.nd, "ny": model.ny}
+    sizes = {"nx": model.nx, "order": model._order, "nu": model.nu, "nd": model.nd, "ny": model.ny}
     signals = [(g, jax.ShapeDtypeStruct((sizes[f"n{g}"],), DTYPES[precision])) for g in "xud"]
     sizes["np"] = jax.eval_shape(model._sample, *(kind for _, kind in signals))[2].size
     compiler, declarations = Compiler(), []
