@@ -9,12 +9,19 @@ import numpy as np
 import pytest
 from exported import STRICT, needs_gcc, run
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 import lfrzoo as lz
 from lfrzoo.io._export._compiler import Compiler
 
 A = np.random.default_rng(0).normal(size=(6, 6))
 V = np.array([0.3, -1.2, 2.5, 0.7, -0.4, 1.5])
+
+# A primitive that no version of our compiler knows, and that only its lowering rule defines.
+TWICE = Primitive("twice")
+TWICE.def_abstract_eval(lambda x, n: x)
+mlir.register_lowering(TWICE, mlir.lower_fun(lambda x, n: 2 * x**n, multiple_results=False))
 
 
 def whole(v):
@@ -86,6 +93,18 @@ def tables(A, v):
     return jnp.interp(v, knots, A[0, :4]), jnp.searchsorted(knots, jnp.log(v)), jnp.polyval(v, A)
 
 
+def lowered_by_jax(A, v):
+    @jax.custom_jvp
+    def own(x):
+        return x * x
+
+    own.defjvp(lambda x, dx: (own(*x), 2 * x[0] * dx[0]))
+    out = jnp.sinc(v), jnp.sinc(0 * v), jnp.polyval(A.ravel()[:12], v), own(v), TWICE.bind(v, n=3)
+    return *out, jax.grad(lambda v: jnp.sinc(v).sum() + jnp.interp(v, np.arange(6.0), A[0]).sum())(
+        v
+    )
+
+
 def updates_leave_what_is_still_read(A, v):
     B = A @ A
     row, C = B[0], B.at[0, 1].set(5.0)
@@ -140,6 +159,7 @@ CASES = [
     reductions,
     indexing,
     tables,
+    lowered_by_jax,
     updates_leave_what_is_still_read,
     factorisations,
     flow,

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ._elementwise import HELPERS, is_real
-from ._emitter import Emitter
+from ._emitter import PRIMITIVES, Emitter
 from ._graph import Node, graph_of
 from ._tensor import Tensor
 from ._writer import bare, number
@@ -36,7 +36,7 @@ class Compiler:
 
         Each input is the name of a C array, with its shape and type.
         """
-        graph = graph_of(jax.make_jaxpr(function)(*(kind for _, kind in inputs)))
+        graph = graph_of(jax.make_jaxpr(function)(*(kind for _, kind in inputs)), PRIMITIVES)
         emitter = Emitter(self._constant)
         given = [Tensor.of(name, kind.shape, is_real(kind.dtype)) for name, kind in inputs]
         results = emitter.block(graph, given)
@@ -56,7 +56,7 @@ class Compiler:
         """The tables and helpers that the statements use, and no others, which gcc warns of."""
         helpers = [f"static {code}" for name, code in HELPERS.items() if name in self._used]
         tables = [_table(name, a) for name, a in self._tables.values() if name in self._used]
-        return tables + ["\n".join(helpers)] * bool(helpers)
+        return [*tables, "\n".join(helpers)] if helpers else tables
 
     def _constant(self, node: Node) -> Tensor:
         # An axis along which nothing changes, as after a broadcast, need not be stored.

@@ -113,7 +113,7 @@ def _dot(c: Writer, op: Operation, *operands: Tensor) -> Tensor:
 
 def _cumulate(c: Writer, op: Operation, x: Tensor) -> Tensor:
     out = c.copy(x)
-    along = out.first([op.params["axis"]]).reverse([0] * op.params["reverse"])
+    along = out.first([op.params["axis"]]).reverse([0] if op.params["reverse"] else [])
     with c.count(along.shape[0], 1) as i:
         terms = [along.member([f"({i} - 1)"]), along.member([i])]
         c.assign(terms[1], combine(_pair(op.name.removeprefix("cum"), op), terms, x.real))
@@ -127,8 +127,8 @@ def _arg_extreme(c: Writer, op: Operation, x: Tensor) -> Tensor:
         with c.count(x.shape[0], 1) as j:
             new, best = x[[j, *i]], x[[out[i], *i]]
             test = f"{new} {'>' if op.name == 'argmax' else '<'} {best}"
-            # The first NaN wins.
-            test += f" || ({new} != {new} && {best} == {best})" * x.real
+            if x.real:  # The first NaN wins.
+                test += f" || ({new} != {new} && {best} == {best})"
             c.line(f"{out[i]} = {test} ? {j} : {out[i]};")
     return out
 

@@ -17,6 +17,7 @@ _REAL |= {
     "abs": "fabs$f({0})",
     "atan2": "atan2$f({0}, {1})",
     "clamp": "${n}_min(${n}_max({1}, {0}), {2})",
+    "fmuladd": "({0} * {1} + {2})",
     "is_finite": "(isfinite({0}) != 0)",
     "le_to": "({0} <= {1} || {1} != {1})",
     "logistic": "(1 / (1 + exp$f(-{0})))",
@@ -44,6 +45,7 @@ _INTEGER = _ANY | {
     "xor": "({0} ^ {1})",
 }
 _BOOLEAN = _INTEGER | {"not": "(!{0})"}
+ELEMENTWISE = {*_REAL, *_BOOLEAN, "convert_element_type", "integer_pow", "round", "select_n"}
 
 # `fmax` and `fmin` would drop a NaN, which JAX hands on.
 HELPERS = {

@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 
 from ...._errors import LfrzooError
 from . import _arrays, _linalg
-from ._elementwise import is_real, template_of
+from ._elementwise import ELEMENTWISE, is_real, template_of
 from ._graph import Block, Node, Operation
 from ._tensor import Tensor, combine
 from ._writer import Writer, bare
 
 _RULES = _arrays.RULES | _linalg.RULES
+PRIMITIVES = {*ELEMENTWISE, *_RULES, "cond", "scan", "while"}
 # Integers are taken to be counts and indices, which fit in an `int` and never wrap around.
 _DTYPES = frozenset("bool float32 float64 int32 int64 uint32 uint64".split())
 
@@ -128,7 +129,7 @@ class Emitter:
             return [*map(self.c.copy, self.block(op.blocks[int(op.inputs[0].value)], []))]
         results = [self.c.new(node.shape, is_real(node.dtype)) for node in op.outputs]
         for i, branch in enumerate(op.blocks):
-            test = f"{'else ' * bool(i)}if ({bare(index[[]])} == {i})"
+            test = f"{'else ' if i else ''}if ({bare(index[[]])} == {i})"
             with self.c.scope("else" if i and branch is op.blocks[-1] else test):
                 self.c.assign_together(results, self.block(branch, []))
         return results

@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections import ChainMap
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from ._lowering import lowered
 
 _CALLS = frozenset(
     "checkpoint closed_call core_call custom_jvp_call custom_vjp_call jit remat2".split()
@@ -55,9 +57,12 @@ class Operation:
             yield from block.reads()
 
 
-def graph_of(traced: ClosedJaxpr) -> Block:
-    """The graph of a traced function, with the `value` of each known node that it reads."""
-    builder = _Builder()
+def graph_of(traced: ClosedJaxpr, primitives: Collection[str]) -> Block:
+    """The graph of a traced function, with the `value` of each known node that it reads.
+
+    It is made of `primitives`, as far as JAX has rules that reduce the others to them.
+    """
+    builder = _Builder(primitives)
     block = builder.block(traced, [], _nodes(traced.jaxpr.invars))
     live, pending = set(), list(block.outputs)
     while pending:
@@ -70,7 +75,8 @@ def graph_of(traced: ClosedJaxpr) -> Block:
 
 
 class _Builder:
-    def __init__(self) -> None:
+    def __init__(self, primitives: Collection[str]) -> None:
+        self.primitives = set(primitives)
         self.operations: list[Operation] = []
         self.seen: ChainMap[Any, list[Node]] = ChainMap()
         self.constants: dict[Any, Node] = {}
@@ -114,10 +120,13 @@ class _Builder:
             first = sizes.matvec + sizes.vecmat
             arguments = inputs[first : first + sizes.solve] + inputs[sum(sizes) :]
             return self.inline(params["jaxprs"].solve, arguments)
+        constant = all(node.known or 0 in node.shape for node in inputs) and not eqn.effects
+        if not constant and name not in self.primitives and (simpler := lowered(eqn)):
+            return self.inline(simpler, inputs)
         key = (name, tuple(params.items()), *inputs)
         if key not in self.seen:
             self.seen[key] = outputs = _nodes(eqn.outvars)
-            if all(node.known or 0 in node.shape for node in inputs) and not eqn.effects:
+            if constant:
                 self.foldable.append((eqn, inputs, outputs))
                 for node in outputs:
                     node.known = True

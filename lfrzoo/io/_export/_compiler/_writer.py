@@ -129,7 +129,9 @@ def number(value: Any, real: bool) -> str:
     elif math.isfinite(value):
         text = f"{value if isinstance(value, np.floating) else float(value)!s}$f"
     else:
-        return "(($real)NAN)" if math.isnan(value) else f"({'-' * bool(value < 0)}($real)INFINITY)"
+        return (
+            "(($real)NAN)" if math.isnan(value) else f"({'-' if value < 0 else ''}($real)INFINITY)"
+        )
     return f"({text})" if text[0] == "-" else text
 
 
