@@ -85,7 +85,7 @@ def main() -> int:
     for name in dict.fromkeys(name for match in matches for name in match):
         done = name in read(args.results)
         if args.list or (done and not args.again):
-            print(name, "(done)" * done)
+            print(name, "(done)" if done else "")
             continue
         with tempfile.TemporaryDirectory() as folder:
             out, began = Path(folder) / "out.json", time.perf_counter()

@@ -22,8 +22,10 @@ class Bars:
     """Half the width of 95 % intervals, by differences along each direction of the covariance.
 
     It is false for a model that has no covariance, and every bar is then NaN. A continuous model is
-    sampled at `ts`.
+    sampled at `ts`. `misfit` says whether the model failed the residual test in training.
     """
+
+    misfit = False
 
     def __init__(self, model: Any, ts: float | None):
         self._models: list[tuple[Any, float]] = []
@@ -41,9 +43,12 @@ class Bars:
         self.meaning = (
             "± gives 95% intervals. They cover the noise in the training data, and not a wrong "
             "structure."
-        ) + covariance.misfit * (
-            " The model failed the residual test in training, so they are too narrow."
         )
+        if covariance.misfit:
+            self.misfit = True
+            self.meaning += (
+                " The model failed the residual test in training, so they are too narrow."
+            )
 
     def __bool__(self) -> bool:
         return bool(self._models)
@@ -63,7 +68,8 @@ class Bars:
 
         def followed(local: LocalModel) -> float:
             poles = local.poles
-            return figure(Mode(complex(poles[np.abs(poles - mode.pole).argmin()]), mode.weight))
+            nearest = poles[np.argsort(np.abs(poles - mode.pole))[: mode.merged]]
+            return figure(mode._replace(pole=complex(nearest.prod() ** (1 / mode.merged))))
 
         return float(self.of(followed, point))
 

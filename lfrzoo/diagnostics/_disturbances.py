@@ -33,12 +33,11 @@ def without_drift(trial: Trial, slowest: float) -> Trial | None:
     return steady if _DRIFT_GAIN * (100 - steady.fit()) < 100 - trial.fit() else None
 
 
-def drift(trial: Trial, steady: Trial | None) -> Iterator[Finding]:
+def drift(steady: Trial | None) -> Iterator[Finding]:
     if steady:
         yield Finding(
             "Drift",
-            f"Most of the error is a slow drift or an offset: the fit is {percent(trial.fit())} "
-            f"with it, and {percent(steady.fit())} without. The level at which the model rests is "
+            "Most of the error is a slow drift or an offset. The level at which the model rests is "
             "only as certain as that drift, and a slower mode of the plant could hide in it.",
             serious=False,
         )

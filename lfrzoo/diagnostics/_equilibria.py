@@ -93,6 +93,12 @@ class Behaviour:
         )
 
     @property
+    def settles(self) -> bool:
+        """Whether every mode dies away within the length of a record."""
+        found = (mode for modes in self.modes.values() for mode in modes)
+        return all(not m.grows and m.time_constant < self.region.samples for m in found)
+
+    @property
     def duration(self) -> int:
         """The samples that show a step response: until it settles, or has plainly run away."""
         found = [mode for modes in self.modes.values() for mode in modes if not mode.integrates]
@@ -118,7 +124,7 @@ def behaviour(model: AbstractScaledModel, region: Region, stable: bool = True) -
     """
     states = region.states[:: -(-len(region.states) // _STARTS)]
     best, least = None, (True, True, np.inf)
-    for x in (region.states.mean(axis=0), *states, np.zeros(model.order)):
+    for x in (region.states.mean(axis=0), *states, np.zeros(model._order)):
         if point := settle(model, x, region.centre):
             excess = max(region.excess(point.y) - MARGIN, 0)
             faults = excess > 0, stable and is_unstable(point), excess
@@ -163,7 +169,7 @@ def settle(model: AbstractScaledModel, x: Vector, held: Vector) -> LocalModel | 
 
 
 def steady_curve(sweep: list[LocalModel]) -> Curve:
-    gains = [steady_gains(point).integrators.max(axis=1, initial=0) for point in sweep]
+    gains = [steady_gains(p).integrators[:, : len(p.u)].max(axis=1, initial=0) for p in sweep]
     integrators, rows = np.max(gains, axis=0), []
     for point in sweep:
         # The integrators alone still move, so the outputs' differences are those of the motion.
@@ -192,7 +198,7 @@ def _walk(
             return
         tangent = split_integrators(point.A)[0] @ np.hstack([point.B, point.Bd])[:, channel]
         slope = point.C @ tangent + np.hstack([point.D, point.Dd])[:, channel]
-        rests = ~steady_gains(point).integrators.any(axis=1)
+        rests = ~steady_gains(point).integrators[:, : model.nu].any(axis=1)
         longest = 1 / max(1 / span, region.share(rests * np.abs(slope))) / _STEPS
         change = np.clip(left, -longest, longest)
         held[channel] = end if change == left else held[channel] + change

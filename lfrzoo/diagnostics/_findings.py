@@ -14,7 +14,7 @@ from ._residuals import RISK, Correlation, Residuals, fed_back
 from ._signals import EDGE, excitation, usage
 from ._trial import Trial, joined, known_scaling, named, own_horizon
 
-FEEDBACK = "Feedback"
+FEEDBACK, CORRELATED, COLOURED = "Feedback", "Correlated residuals", "Coloured residuals"
 FEWEST_CHANGES = 5
 _COLLINEAR = 0.99
 _SATURATED = 0.25
@@ -24,7 +24,7 @@ _FED_BACK = 0.1
 # On a long record, a correlation can be certain and still too small to matter.
 _LEAST_CORRELATION = 0.1
 # Without noise, whatever error is left follows the input, however small it is.
-_NEGLIGIBLE_ERROR_FIT = 99.0
+NEGLIGIBLE_ERROR_FIT = 99.0
 
 
 class Finding(NamedTuple):
@@ -37,12 +37,12 @@ class Finding(NamedTuple):
 
 def divergence(trial: Trial) -> Iterator[Finding]:
     places = [
-        f"sample {sample} of {len(record)}" + f" in record {i}" * (len(trial.records) > 1)
+        f"sample {sample} of {len(record)}" + (f" in record {i}" if trial.records[1:] else "")
         for i, (record, sample) in enumerate(zip(trial.records, trial.diverged, strict=True), 1)
         if sample is not None
     ]
     if places:
-        more = f" and in {len(places) - 3} more records" * (len(places) > 3)
+        more = f" and in {len(places) - 3} more records" if places[3:] else ""
         yield Finding(
             "Diverged simulation",
             f"The simulation diverges at {', '.join(places[:3])}{more}, and means nothing from "
@@ -130,7 +130,7 @@ def saturation(trial: Trial) -> Iterator[Finding]:
                 f"p{i} spans {used.low:.3g} to {used.high:.3g}, and the certificate covers only "
                 "−1 to 1. Bound the scheduler's output, for example with tanh.",
             )
-        elif used.saturated > _SATURATED and trial.bounded and not is_linear(trial.model):
+        elif used.saturated > _SATURATED and trial.bounded:
             yield Finding(
                 "Saturated scheduler",
                 f"|p{i}| is above {EDGE} in {used.saturated:.0%} of the samples. There it no "
@@ -144,7 +144,7 @@ def correlated_residuals(trial: Trial, found: list[Residuals]) -> Iterator[Findi
     # A negative lag tells of feedback, not of the model; in a closed loop, so does lag zero.
     first = 1 if own_horizon(trial.model) else 0
     # A prediction is close to the output whatever the model, so its fit excuses nothing.
-    negligible = np.inf if first else _NEGLIGIBLE_ERROR_FIT
+    negligible = np.inf if trial.horizon else NEGLIGIBLE_ERROR_FIT
     outputs = zip(trial.channels("y"), trial.scores(), found, strict=True)
     for (name, _), score, (auto, cross) in outputs:
         peaks = [_significant(c, first, len(found) * len(inputs)) for c in cross]
@@ -155,27 +155,38 @@ def correlated_residuals(trial: Trial, found: list[Residuals]) -> Iterator[Findi
         ]
         if links:
             small = score.fit >= negligible
+            loop = "" if first else ", or the data were taken in closed loop"
             advice = (
                 "The error is under 1% of the output, so this may not matter."
                 if small
-                else "The model misses part of the response"
-                + ", or the data were taken in closed loop" * (not first)
-                + ". Try more states or more scheduling variables."
+                else f"The model misses part of the response{loop}. Try more states or more "
+                "scheduling variables."
             )
             text = f"The error of {name!r} is correlated with {' and '.join(links)}. {advice}"
-            yield Finding("Correlated residuals", text, serious=not small)
+            yield Finding(CORRELATED, text, serious=not small)
         elif peak := _significant(auto, 1, len(found)):
+            but = ", but not detectably with the inputs" if inputs else ""
             yield Finding(
-                "Coloured residuals",
+                COLOURED,
                 f"The error of {name!r} is correlated with its own past ({peak[1]:.2f} at lag "
-                f"{peak[0]}){', but not detectably with the inputs' * bool(inputs)}. Disturbances "
-                "do this, and so does a nonlinear effect that the model lacks.",
+                f"{peak[0]}){but}. Disturbances do this, and so does a nonlinear effect that the "
+                "model lacks.",
                 serious=False,
             )
 
 
+def misfit(trial: Trial) -> Finding:
+    """Training's own residual test also tries squares and products of the signals."""
+    return Finding(
+        CORRELATED,
+        "In training, the inputs, or their powers and products with the output, explained a part "
+        "of the error. The model misses that part of the response.",
+        serious=bool(trial.horizon) or trial.fit() < NEGLIGIBLE_ERROR_FIT,
+    )
+
+
 def feedback(trial: Trial) -> Iterator[Finding]:
-    if trial.horizon or not trial.bounded:
+    if own_horizon(trial.model) or not trial.bounded:
         return
     for (name, _), share in zip(trial.channels("u"), fed_back(trial), strict=True):
         if share > _FED_BACK:

@@ -11,7 +11,6 @@ from ..analysis._local import LocalModel, frozen
 from ..analysis._matrices import MODELS, check_model, own_matrices, unwrap
 from ..models._continuous import sampled
 from ..models._model import AbstractScaledModel, Model, bare
-from ._trial import Trial
 
 _FREQUENCIES = 220
 
@@ -28,12 +27,14 @@ def is_linear(model: Model) -> bool:
     )
 
 
-def visited(model: Model, trial: Trial | None) -> Float[np.ndarray, "points n_p"]:
-    """The values of p in a simulation that stays bounded, and otherwise a grid over the box."""
+def visited(
+    model: Model, p: Float[np.ndarray, "time n_p"] | None
+) -> Float[np.ndarray, "points n_p"]:
+    """The values `p` of a simulation that stays bounded, and otherwise a grid over the box."""
     n_p = getattr(check_model(unwrap(model)[0], "freeze", MODELS), "n_p", 0)
-    if not n_p:
-        return np.zeros((1, 0))
-    return np.clip(trial.p, -1, 1) if trial and trial.bounded else box_grid(n_p)
+    if not n_p or is_linear(model):
+        return np.zeros((1, n_p))
+    return box_grid(n_p) if p is None or np.isnan(p).any() else np.clip(p, -1, 1)
 
 
 def freeze(model: Model, p: Float[np.ndarray, "points n_p"], count: int) -> list[LocalModel]:

@@ -3,8 +3,7 @@
 import dataclasses
 import math
 import warnings
-
-import numpy as np
+from collections.abc import Iterator
 
 from .._errors import LfrzooError, LfrzooWarning, MissingExtraError
 from ..analysis._certify import certify
@@ -17,18 +16,22 @@ from ..search._identify import identify
 from ..simulation._limits import WINDOW
 from ..training._result import FitResult
 from . import _findings as rules
+from ._bars import Bars
 from ._disturbances import drift, glitches, without_drift, without_glitches
-from ._findings import Finding
+from ._equilibria import Behaviour
+from ._findings import CORRELATED, Finding
 from ._residuals import residuals
 from ._signals import ends_flat, shared_samples
 from ._steady import behaviour_on, rest, undetermined_gains
-from ._trial import Trial, is_disturbed, residual_horizon, run_trial
-from ._verdict import Verdict
+from ._trial import Trial, own_horizon, residual_horizon, run_trial
+from ._verdict import ROUGH_FIT, Verdict
 from ._wording import percent
 
 Subject = Model | FitResult | Comparison
 
 _LINEAR_BUDGET, _LMI_BUDGET = 20, 10
+# The error on held-out data over that in training, from which the latter flatters the model.
+_OVERFITTED = 2
 
 
 def judge(
@@ -52,67 +55,77 @@ def judge(
     marks = result.set_aside if result and share == 1 else ()
     if [mark.shape for mark in marks] == [record.y.shape for record in records]:
         records = without_glitches(records, marks)
-        provenance += " The glitches that training set aside are left out." * any(
-            map(np.any, marks)
-        )
+        if any(mark.any() for mark in marks):
+            provenance += " The glitches that training set aside are left out."
 
     model = model_of(subject)
-    trial = run_trial(model, records, window)
+    trial, behaviour = _scored_trial(model, records, known, window)
     whitened = residual_horizon(model) != trial.horizon and trial.bounded
     found = residuals(run_trial(model, records, window, 1) if whitened else trial)
-    behaviour = behaviour_on(trial, known)
     steady = without_drift(trial, behaviour.slowest if behaviour else len(trial.y))
+    bars, tests = Bars(model, trial.ts), [*rules.correlated_residuals(steady or trial, found)]
+    if bars.misfit and not any(finding.title == CORRELATED for finding in tests):
+        tests = [rules.misfit(steady or trial)]
     findings = [
         *rules.divergence(trial),
         *rest(trial, behaviour),
-        *undetermined_gains(trial, behaviour, known, (steady or trial).error),
+        *undetermined_gains(steady or trial, behaviour, known, bars),
         *rules.poor_excitation(trial, known),
         *rules.outside_range(trial, known),
         *rules.guard(trial),
-        *rules.correlated_residuals(steady or trial, found),
+        *tests,
         *rules.feedback(trial),
         *rules.saturation(trial),
-        *drift(trial, steady),
+        *drift(steady),
         *glitches(trial),
+        *(_unseen(result, trial) if share else ()),
         *(Finding("Training", note, serious=False) for note in (result.notes if result else ())),
     ]
     if result and result.interrupted:
         findings.append(Finding("Interrupted", "Training was stopped before it had finished."))
 
     linear, baseline = _baseline(_linear_of(subject), trial, known) if rival else (None, "")
-    fit, linear_fit = trial.fit(), linear.fit() if linear else math.nan
-    held_out = _held_out(result) if share == 1 and result else None
-    if held_out and ends_flat(records):
-        text = (
-            "The end of the data, which was held out, hardly varies, so the fit of "
-            f"{percent(held_out[0])} there mostly measures noise. Evaluate on a new record."
-        )
-        findings.append(Finding("No score on unseen data", text))
-    # The search scored a model with a disturbance by its one-step error, which is not this fit.
-    # Nor may a held-out part speak for a model that does far worse on all the rest.
-    elif held_out and not is_disturbed(model) and 100 - fit <= 2 * (100 - held_out[0]):
-        fit, linear_fit = held_out
-        scored_on = "the validation data"
-        provenance += (
-            " The scores above are not theirs: they were measured during identification, on "
-            "validation data that had not trained the model but did pick it."
-        )
-    elif share and not held_out:
-        text = "A model can fit its training data and fail on others. Evaluate it on a new record."
-        findings.append(Finding("No score on unseen data", text))
     return Verdict(
         trial=trial,
         linear=linear,
         residuals=found,
         behaviour=behaviour,
-        fit=fit,
-        linear_fit=linear_fit,
+        bars=bars,
+        fit=trial.fit(),
+        linear_fit=linear.fit() if linear else math.nan,
         steady_fit=steady and steady.fit(),
+        on_training_data=share == 1,
         scored_on=scored_on,
         provenance=provenance,
         baseline=baseline,
         findings=sorted(findings, key=lambda finding: not finding.serious),
     )
+
+
+def _scored_trial(
+    model: Model, records: list[Dataset], train: list[Dataset] | None, window: int
+) -> tuple[Trial, Behaviour | None]:
+    """A free run, unless it fails for a model that never settles and has an observer."""
+    free = run_trial(model, records, window, 0)
+    if own_horizon(model) and not free.fit() >= ROUGH_FIT:
+        ahead = run_trial(model, records, window)
+        if not ((found := behaviour_on(ahead, train)) and found.settles):
+            return ahead, found
+    return free, behaviour_on(free, train)
+
+
+def _unseen(result: FitResult | None, trial: Trial) -> Iterator[Finding]:
+    """What stands behind a fit on training data."""
+    scores = (c.score for c in (result.candidates if result else ()) if c.chosen)
+    if (held_out := next(scores, None)) is None or ends_flat(trial.records):
+        text = "A model can fit its training data and fail on others. Evaluate it on a new record."
+        yield Finding("No score on unseen data", text)
+    elif held_out < min(100 - _OVERFITTED * (100 - trial.fit()), rules.NEGLIGIBLE_ERROR_FIT):
+        text = (
+            f"The fit was {percent(held_out)} on the data that the search held out, before the "
+            "model was trained on them too. Evaluate it on a new record."
+        )
+        yield Finding("Worse on unseen data", text)
 
 
 def certified(verdict: Verdict) -> Verdict:
@@ -181,14 +194,6 @@ def _provenance(subject: Subject, share: float, train_known: bool) -> tuple[str,
     )
 
 
-def _held_out(result: FitResult) -> tuple[float, float] | None:
-    """The validation scores of the chosen candidate and of the best linear one."""
-    scored = [(c, c.score) for c in result.candidates if c.score is not None]
-    chosen = [score for c, score in scored if c.chosen]
-    linear = max((score for c, score in scored if c.family == "lti"), default=np.nan)
-    return (chosen[0], linear) if chosen else None
-
-
 def _baseline(
     linear: Model | None, trial: Trial, train: list[Dataset] | None
 ) -> tuple[Trial | None, str]:
@@ -200,7 +205,7 @@ def _baseline(
             return None, f"No linear model could be fitted for comparison: {error}."
         where = "the training data" if train else "the data shown, which favours it"
         origin = f"The linear model was fitted for this report, on {where}."
-    return run_trial(linear, trial.records, trial.window, trial.horizon), origin
+    return run_trial(linear, trial.records, trial.window, trial.horizon or 0), origin
 
 
 def _fit_linear(records: list[Dataset]) -> Model:

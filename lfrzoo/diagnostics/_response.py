@@ -1,5 +1,6 @@
 """The numbers of one linearisation: steady gains, modes and step responses."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -20,20 +21,21 @@ _STEP_POINTS = 600
 
 
 class Gains(NamedTuple):
-    """The lasting effect of a unit step on each input, in the user's units.
+    """The lasting effect of a unit step on each channel of u and then of d, in the user's units.
 
     Where a path has k `integrators`, `values` is the effect on the output's k-th derivative.
     """
 
-    values: Float[np.ndarray, "ny nu"]
-    integrators: Int[np.ndarray, "ny nu"]
+    values: Float[np.ndarray, "ny nu+nd"]
+    integrators: Int[np.ndarray, "ny nu+nd"]
 
 
 class Mode(NamedTuple):
-    """A real pole or a complex pair. Times are in samples."""
+    """A real pole, a complex pair, or the mean of `merged` real poles. Times are in samples."""
 
     pole: complex
     weight: float
+    merged: int = 1
 
     @property
     def integrates(self) -> bool:
@@ -80,6 +82,7 @@ def split_integrators(A: Square) -> tuple[Square, Square]:
 def steady_gains(local: LocalModel) -> Gains:
     """The leading term of each path's response about z = 1."""
     inverse, P = split_integrators(local.A)
+    local = dataclasses.replace(local, B=np.c_[local.B, local.Bd], D=np.c_[local.D, local.Dd])
     values, integrators = local.C @ inverse @ local.B + local.D, np.zeros(local.D.shape, int)
     rounding = 1e-12 * np.outer(np.linalg.norm(local.C, axis=1), np.linalg.norm(local.B, axis=0))
     chain, least = P @ local.B, rounding
@@ -109,10 +112,13 @@ def modes(local: LocalModel, drive: Float[np.ndarray, "order source"], samples: 
     z = np.exp(1j * np.r_[0, np.abs(np.log(poles + (poles == 0))), np.angle(poles)])
     terms = ~lasting / ((1 + 1 / samples) * z[:, None] - poles + 1e-300)
     peaks = np.abs((seen * terms[:, None, :]) @ driven).max(axis=(0, 2), initial=0)
-    shares = np.abs(seen) / np.where(peaks > 0, peaks, np.inf)[:, None]
-    weights = shares.max(axis=0) * np.abs(driven).max(axis=1, initial=0)
+    seen = seen / np.where(peaks > 0, peaks, np.inf)[:, None]
     # What a mode does in its first sample is no more than a feedthrough does.
-    weights *= np.abs(poles) / (np.abs(1 - np.abs(poles)) + 1 / samples)
+    own = np.einsum("zn,yn,ns->nzys", terms * poles, seen, driven)
+    # Two neighbours may be large and opposite, and then count for their sum.
+    apart = np.abs(poles - poles[:, None]) + np.diag(np.full(len(poles), np.inf))
+    both = own + own[apart.argmin(axis=1)]
+    weights = np.minimum(*(np.abs(a).max(axis=(1, 2, 3), initial=0) for a in (own, both)))
     found = [
         mode
         for mode in map(Mode, poles.tolist(), weights.tolist())

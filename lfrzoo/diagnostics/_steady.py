@@ -8,8 +8,10 @@ from jaxtyping import Float
 from ..data._dataset import Dataset
 from ..models._continuous import sampled
 from ..models._model import AbstractScaledModel
+from ._bars import Bars
 from ._equilibria import MARGIN, Behaviour, Region, behaviour
 from ._findings import FEWEST_CHANGES, Finding, ranges
+from ._modes import CLEAR
 from ._response import steady_gains
 from ._signals import explained, slow_power
 from ._trial import Trial
@@ -25,8 +27,6 @@ _TO_INTEGRATE = 10
 # Of the power that white noise has at these frequencies.
 _LEAST_SLOW_POWER = 0.02
 _COLLINEAR = 0.98
-# A gain must be this many times its standard error.
-_CLEAR = 4
 # A gain of the other sign counts from this share of the largest.
 _REVERSED = 0.05
 
@@ -41,7 +41,7 @@ def behaviour_on(trial: Trial, train: list[Dataset] | None) -> Behaviour | None:
     centre = np.where((low <= mean) & (mean <= high), mean, (low + high) / 2)
     y = np.nan_to_num(np.array([(c.low, c.high) for c in ranges(model, records, "y")], float).T)
     states = (
-        trial.x[:: -(-len(trial.x) // _STATES)] if trial.bounded else np.zeros((1, model.order))
+        trial.x[:: -(-len(trial.x) // _STATES)] if trial.bounded else np.zeros((1, model._order))
     )
     region = Region(low, centre, high, y, states, max(map(len, records)))
     return behaviour(model, region, stable=trial.horizon is None)
@@ -80,11 +80,12 @@ def _instability(trial: Trial, found: Behaviour) -> Iterator[Finding]:
         meaning = "It rests there only under feedback."
     else:
         meaning = "If the plant can rest there without feedback, the model is wrong there."
+    at = f"at {place(trial, found, point)}"
     yield Finding(
         "Unstable",
-        f"The model is unstable {'across its range; ' * everywhere}at {place(trial, found, point)}"
-        f"{'' if everywhere else ':'} a pole has the modulus {modulus(mode.pole)}, and a deviation "
-        f"doubles in {duration(np.log(2) * mode.time_constant, trial.ts)}. {meaning}",
+        f"The model is unstable {f'across its range; {at}' if everywhere else f'{at}:'} a pole has "
+        f"the modulus {modulus(mode.pole)}, and a deviation doubles in "
+        f"{duration(np.log(2) * mode.time_constant, trial.ts)}. {meaning}",
         serious=not (slow or trial.horizon),
     )
 
@@ -106,9 +107,9 @@ def _reversals(trial: Trial, found: Behaviour) -> Iterator[Finding]:
 
 
 def undetermined_gains(
-    trial: Trial, found: Behaviour | None, train: list[Dataset] | None, error: np.ndarray
+    trial: Trial, found: Behaviour | None, train: list[Dataset] | None, bars: Bars
 ) -> Iterator[Finding]:
-    """Judged on the training data if known, else on the data shown. `error` is free of drift."""
+    """Judged on the training data if known, else on the data shown. `trial` is free of drift."""
     records = train or trial.records
     if found is None or not records[0].nu:
         return
@@ -127,7 +128,13 @@ def undetermined_gains(
     # What a steady gain multiplies is the part of its input that the slowest mode can follow.
     slow = np.concatenate([_lagged(r.u - r.u[0], lag) + r.u[0] for r in records])
     mixed = explained(slow)
-    noise = np.sqrt(np.mean(_lagged(np.nan_to_num(error), lag) ** 2, axis=0) * 2 * lag / len(slow))
+    noise = np.sqrt(
+        np.mean(_lagged(np.nan_to_num(trial.error), lag) ** 2, axis=0) * 2 * lag / len(slow)
+    )
+    # Where the initial state can stand in for a gain, only the error bar shows it.
+    vague = np.abs(gains.values) < CLEAR / 2 * bars.of(
+        lambda p: steady_gains(p).values, found.centre
+    )
     for j, (name, _) in enumerate(trial.channels("u")):
         signals, own = (
             [r.u[:, j] for r in records],
@@ -143,7 +150,9 @@ def undetermined_gains(
         elif not steps and slow_power(signals, 0.5 / lag) < _LEAST_SLOW_POWER:
             cause = "has no slow content"
             remedy = f"hold it at several levels, each for {duration(5 * lag, trial.ts)}"
-        elif trial.bounded and np.all(np.abs(gains.values[:, j]) * own < _CLEAR * noise):
+        elif vague[:, j].all():
+            cause, remedy = "has a lasting effect too small to stand out from its error bar", ""
+        elif trial.bounded and np.all(np.abs(gains.values[:, j]) * own < CLEAR * noise):
             cause, remedy = "has a lasting effect too small to stand out from the error", ""
         else:
             continue

@@ -7,17 +7,16 @@ import numpy as np
 
 from ..analysis._local import LocalModel
 from ._bars import Bars
-from ._equilibria import Behaviour
+from ._equilibria import Behaviour, held_at
+from ._modes import described, shown
 from ._response import Mode, is_unstable, steady_gains, step_response
 from ._steady import UNDETERMINED
 from ._trial import Trial
 from ._verdict import Verdict
-from ._wording import duration, level, modulus, number, place, with_bar
+from ._wording import duration, level, number, place, with_bar
 
 # Values that differ by less than this share are shown as one.
 _SAME = 0.02
-# A pair that is damped this well overshoots by 0.2%, and looks like two equal lags.
-_OVERDAMPED = 0.9
 _MOST_MODES = 6
 
 
@@ -35,7 +34,9 @@ def tables(verdict: Verdict) -> list[Table]:
     steady = _gains(trial, found, verdict.bars) if found.centre.u.size else _rest(trial, found)
     if any(finding.title == UNDETERMINED for finding in verdict.findings):
         steady = steady._replace(title=f"{steady.title} (not all determined: see the warnings)")
-    return [steady, _modes(trial, found, verdict.bars), *_dead_times(trial)]
+    # Other data than the training data need not excite a mode that its error bar vouches for.
+    evidence = trial if verdict.on_training_data or not verdict.bars else None
+    return [steady, _modes(trial, found, verdict.bars, evidence), *_dead_times(trial)]
 
 
 def step_responses(
@@ -58,7 +59,7 @@ def step_responses(
 def _spread(found: Behaviour, channel: int) -> list[LocalModel]:
     """The ends of an input's sweep, and the centre; or half way, if the centre is near an end."""
     sweep = found.sweeps[channel]
-    values = np.array([point.u[channel] for point in sweep])
+    values = np.array([held_at(point)[channel] for point in sweep])
     off = np.abs(values - (values[0] + values[-1]) / 2)
     central = off[sweep.index(found.centre)] < off[0] / 2
     return list(
@@ -70,31 +71,31 @@ def _gains(trial: Trial, found: Behaviour, bars: Bars) -> Table:
     gains, rows = {point: steady_gains(point) for point in found.points}, []
     spans = found.region.high - found.region.low
     bars_at = functools.cache(functools.partial(bars.of, lambda near: steady_gains(near).values))
-    for j, (source, per) in enumerate(trial.channels("u")):
+    sources = (trial.channels("u") + trial.channels("d"))[: len(spans)]
+    for j, (source, per) in enumerate(sources):
         for i, (target, unit) in enumerate(trial.channels("y")):
             values = [gain.values[i, j] for gain in gains.values()]
             varies = bool(np.ptp(values) > _SAME * np.abs(values).max())
             points = _spread(found, j)
             ends = list(dict.fromkeys([points[0], points[-1]]))
-            first = (
-                f"{source} → {target}",
-                f"{number(min(values))} to {number(max(values))}" * varies,
-            )
+            extremes = f"{number(min(values))} to {number(max(values))}" if varies else ""
+            first = f"{source} → {target}", extremes
             for group in [[point] for point in points] if varies else [ends]:
-                gain = gains[shown := group[0] if varies else found.centre]
-                at = level([point.u[j] for point in group], spans[j], per)
+                gain = gains[here := group[0] if varies else found.centre]
+                at = level([held_at(point)[j] for point in group], spans[j], per)
                 y = level([point.y[i] for point in group], np.ptp(found.region.y[:, i]), unit)
                 y = "integrates" if gain.integrators[i].any() else y
-                y += " (unstable)" * any(map(is_unstable, group))
+                if any(map(is_unstable, group)):
+                    y += " (unstable)"
                 suffix = _gain_unit(gain.integrators[i, j], unit, per, trial.ts)
-                value = with_bar(gain.values[i, j], bars_at(shown)[i, j], suffix)
+                value = with_bar(gain.values[i, j], bars_at(here)[i, j], suffix)
                 rows.append([first[0], at, y, value, first[1]])
                 first = "", ""
     header = ["path", "input", "output at rest", "gain", "gain anywhere in the range"]
     columns = 5 if any(row[-1] for row in rows) else 4
-    held = zip(trial.channels("u") + trial.channels("d"), found.region.centre, spans, strict=False)
+    held = zip(sources, found.region.centre, spans, strict=True)
     means = ", ".join(f"{name} = {level([mean], span, unit)}" for (name, unit), mean, span in held)
-    title = "Steady gains" + f", moving one input from {means}" * (len(spans) > 1)
+    title = f"Steady gains, moving one input from {means}" if len(spans) > 1 else "Steady gains"
     return Table(title, header[:columns], [row[:columns] for row in rows])
 
 
@@ -102,7 +103,7 @@ def _gain_unit(integrators: int, unit: str, per: str, ts: float | None) -> str:
     if k := integrators:
         time = ("s" if ts else "sample") + {1: "", 2: "²"}.get(k, f"^{k}")
         unit = f"{unit}/{time}" if unit else f"per {time}"
-    return f" {unit}".rstrip() + f" per {per}" * bool(per)
+    return f" {unit}".rstrip() + (f" per {per}" if per else "")
 
 
 def _rest(trial: Trial, found: Behaviour) -> Table:
@@ -111,7 +112,7 @@ def _rest(trial: Trial, found: Behaviour) -> Table:
     return Table("Equilibrium", ["output", "value"], rows)
 
 
-def _modes(trial: Trial, found: Behaviour, bars: Bars) -> Table:
+def _modes(trial: Trial, found: Behaviour, bars: Bars, evidence: Trial | None) -> Table:
     """At the centre, and at the ends where the weightiest mode is slowest and fastest."""
 
     def pace(point: LocalModel) -> np.ndarray:
@@ -123,40 +124,19 @@ def _modes(trial: Trial, found: Behaviour, bars: Bars) -> Table:
     others = [p for p in (ranked[0], ranked[-1]) if abs(pace(p) - pace(found.centre)).max() > _SAME]
     rows = []
     for point in dict.fromkeys([found.centre, *others]):
-        modes = found.modes[point]
+        modes = shown(found.modes[point], point, bars, found.region.samples, evidence)
         kept = sorted(modes, key=lambda m: (m.grows or m.integrates, m.weight))[-_MOST_MODES:]
-        lines = [_mode(mode, trial.ts, bars, point) for mode in modes if mode in kept]
-        lines += [[f"{len(modes) - len(kept)} weaker modes", ""]] * (len(modes) > len(kept))
-        for k, line in enumerate(lines or [["none", "all are faster than the sampling"]]):
-            rows.append([place(trial, found, point) * (not k)] * bool(others) + line)
-    return Table("Time constants and resonances", ["at"] * bool(others) + ["mode", "value"], rows)
-
-
-def _mode(mode: Mode, ts: float | None, bars: Bars, point: LocalModel) -> list[str]:
-    bar = functools.partial(bars.of_mode, mode=mode, point=point)
-    if mode.integrates:
-        return ["integrator", "never settles"]
-    if mode.pole.real > 0 and abs(mode.damping) > _OVERDAMPED:
-        spread = bar(lambda near: near.time_constant)
-        if mode.grows:
-            doubling = duration(np.log(2) * mode.time_constant, ts, np.log(2) * spread)
-            return ["unstable pole", f"{modulus(mode.pole)}, doubles in {doubling}"]
-        kind = "two time constants near" if mode.pole.imag else "time constant"
-        return [kind, duration(mode.time_constant, ts, spread)]
-    period, spread = 2 * np.pi / mode.frequency, bar(lambda near: 2 * np.pi / near.frequency)
-    damping = with_bar(round(mode.damping, 5), bar(lambda near: near.damping), form=".2g")
-    hertz = f" ({number(1 / (period * ts), ' Hz')})" if ts else ""
-    kind = (
-        "unstable oscillation"
-        if mode.grows
-        else "resonance"
-        if mode.damping < 0.7
-        else "damped pair"
-    )
-    return [
-        kind,
-        f"period {duration(period, ts, spread)}{hertz}, damping {damping}",
-    ]
+        lines = [described(mode, trial.ts, bars, point) for mode in modes if mode in kept]
+        if len(modes) > len(kept):
+            lines.append([f"{len(modes) - len(kept)} weaker modes", ""])
+        why = (
+            "the data determine none" if found.modes[point] else "all are faster than the sampling"
+        )
+        for k, line in enumerate(lines or [["none", why]]):
+            rows.append(["" if k else place(trial, found, point), *line])
+    first = 0 if others else 1
+    header = ["at", "mode", "value"][first:]
+    return Table("Time constants and resonances", header, [row[first:] for row in rows])
 
 
 def _dead_times(trial: Trial) -> list[Table]:
@@ -167,4 +147,4 @@ def _dead_times(trial: Trial) -> list[Table]:
         ]
         for (name, _), n in zip(trial.channels("u"), trial.delay, strict=True)
     ]
-    return [Table("Dead time", ["input", "delay"], rows)] * any(trial.delay)
+    return [Table("Dead time", ["input", "delay"], rows)] if any(trial.delay) else []

@@ -17,6 +17,7 @@ from ..models._scaling import Scaling
 from ..simulation._limits import WINDOW, diverged_at
 from ..simulation._predict import replay
 from ..simulation._timing import typical_step
+from ._frozen import is_linear
 
 
 class Score(NamedTuple):
@@ -38,7 +39,7 @@ class Trial:
         records: The records.
         y: The measured outputs.
         y_hat: The simulated outputs; NaN from where a record's simulation diverges to its end.
-        p: The scheduling variables, NaN in the same rows. A model without any has no column.
+        p: The scheduling variables, NaN in the same rows. No column if none has an effect.
         diverged: For each record, the sample at which it diverges, or `None`.
         window: The first samples of each record that gave its initial state.
         horizon: How far ahead the outputs are predicted; `None` for a free simulation.
@@ -130,8 +131,8 @@ def residual_horizon(model: Model) -> int | None:
 def run_trial(
     model: Model, data: Records, window: int = WINDOW, horizon: int | None = None
 ) -> Trial:
-    """As `predict`, without its warnings, and by default at the model's `own_horizon`."""
-    horizon = horizon or own_horizon(model)
+    """As `predict`, without its warnings, and by default at `own_horizon`; 0 is a free run."""
+    horizon = own_horizon(model) if horizon is None else horizon or None
     records = as_records("data", data)
     y = joined(records, "y")
     if np.isnan(y).all():
@@ -143,7 +144,7 @@ def run_trial(
     for record, sample, end in zip(records, diverged, np.cumsum([*map(len, records)]), strict=True):
         if sample is not None:
             y_hat[end - len(record) + sample : end] = p[end - len(record) + sample : end] = np.nan
-    x = x[:, : model.order].copy() if isinstance(model, AbstractScaledModel) else x
+    x = x[:, : model._order].copy() if isinstance(model, AbstractScaledModel) else x
     return Trial(model, records, y, y_hat, p, diverged, window, horizon, x)
 
 
@@ -191,7 +192,9 @@ def _score(y: Float[np.ndarray, " time"], y_hat: Float[np.ndarray, " time"]) -> 
 def _scheduling(
     model: Model, records: list[Dataset], x: Float[np.ndarray, "time nx"]
 ) -> Float[np.ndarray, "time n_p"]:
-    if not (isinstance(model, AbstractScaledModel) and getattr(model, "n_p", 0)):
+    if not (isinstance(model, AbstractScaledModel) and getattr(model, "n_p", 0)) or is_linear(
+        model
+    ):
         return np.zeros((len(x), 0))
     d = joined(records, "d")[:, : model.nd]
     return np.array(_schedule(to_numpy(model), x, joined(records, "u"), d))

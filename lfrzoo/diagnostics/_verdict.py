@@ -7,13 +7,14 @@ import math
 from ..analysis._certificate import Certificate
 from ._bars import Bars
 from ._equilibria import Behaviour
-from ._findings import FEEDBACK, Finding
+from ._findings import COLOURED, CORRELATED, FEEDBACK, Finding
 from ._frozen import is_linear
 from ._residuals import Residuals
-from ._trial import Trial, repeating
+from ._steady import UNDETERMINED
+from ._trial import Trial, own_horizon, repeating
 from ._wording import percent
 
-_CLOSE_FIT, _GOOD_FIT, _ROUGH_FIT = 95, 80, 60
+_CLOSE_FIT, _GOOD_FIT, ROUGH_FIT = 95, 80, 60
 # Errors within this factor of each other differ as much from one record or start to the next.
 _SAME_ERROR = 1.05
 # Repeating the last sample has √2 times the error of white noise, so a true model reaches this.
@@ -29,9 +30,11 @@ class Verdict:
         linear: The linear model on the same data, or `None` if there is none.
         residuals: The correlations of the error; of the one-step error, if there is a noise model.
         behaviour: The model's equilibria, or `None` if none are known.
-        fit: The NRMSE fit in percent: on held-out data if there is such a score, else on the data.
+        bars: The error bars on what `behaviour` shows.
+        fit: The NRMSE fit on the data shown, in percent.
         linear_fit: The linear model's, on the same data; NaN if there is none.
         steady_fit: The fit on the data shown apart from their drift; `None` if they do not drift.
+        on_training_data: Whether all the data shown trained the model.
         scored_on: A name for the data of `fit`.
         provenance: What is known of the data's part in training, in sentences.
         baseline: Where the linear model comes from, in a sentence.
@@ -43,9 +46,11 @@ class Verdict:
     linear: Trial | None
     residuals: list[Residuals]
     behaviour: Behaviour | None
+    bars: Bars
     fit: float
     linear_fit: float
     steady_fit: float | None
+    on_training_data: bool
     scored_on: str
     provenance: str
     baseline: str
@@ -62,20 +67,26 @@ class Verdict:
         """The fit that repeating the last sample has on the data shown."""
         return repeating(self.trial).fit()
 
-    @functools.cached_property
-    def bars(self) -> Bars:
-        """The error bars on what `behaviour` shows."""
-        return Bars(self.trial.model, self.trial.ts)
-
     @property
     def grade(self) -> str:
-        """`"good"`, `"fair"` or `"poor"`. A warning rules out the first."""
-        fit = self.fit if self.steady_fit is None else self.steady_fit
+        """`"good"`, `"fair"` or `"poor"`. A warning or a failed residual test is never good."""
         skill = _error_ratio(self.repeating_fit, self.fit) if self.trial.horizon else math.inf
-        if not (self.trial.bounded and fit >= _ROUGH_FIT and skill > _SAME_ERROR):
+        useful = self.fit >= ROUGH_FIT or (self.steady_fit or 0) >= _GOOD_FIT
+        if not (self.trial.bounded and useful and skill > _SAME_ERROR):
             return "poor"
-        warned = any(finding.serious for finding in self.findings)
-        return "good" if fit >= _GOOD_FIT and skill >= _GOOD_SKILL and not warned else "fair"
+        warned = any(f.serious for f in self.findings) or self._found(CORRELATED, COLOURED)
+        return "good" if self.fit >= _GOOD_FIT and skill >= _GOOD_SKILL and not warned else "fair"
+
+    def _found(self, *titles: str) -> bool:
+        return any(finding.title in titles for finding in self.findings)
+
+    def _reservation(self) -> str:
+        """What a terminal, which has no colour, must say beside a good fit."""
+        if self._found(UNDETERMINED):
+            return ", but its gain is not determined"
+        if self._found(CORRELATED, COLOURED):
+            return ", but it fails a residual test"
+        return ", but see the warnings" if any(f.serious for f in self.findings) else ""
 
     def headline(self) -> str:
         if not self.trial.bounded:
@@ -85,23 +96,17 @@ class Verdict:
             return "No output varies in these data, so they cannot score the model."
         if self.trial.horizon:
             skill = _error_ratio(self.repeating_fit, self.fit)
-            how = (
-                f"with {1 / skill:.0%} of the error of" if skill > _SAME_ERROR else "no better than"
-            )
-            return (
-                f"One step ahead, the model predicts {self.scored_on} {how} repeating the last "
-                "sample."
-            )
-        fit = self.fit if self.steady_fit is None else self.steady_fit
-        opening = "The" if self.steady_fit is None else "The output drifts. Apart from that, the"
-        for least, how in (
-            (_CLOSE_FIT, "closely"),
-            (_GOOD_FIT, "well"),
-            (_ROUGH_FIT, "only roughly"),
-        ):
-            if fit >= least:
-                return f"{opening} model follows {self.scored_on} {how}."
-        return f"{opening} model fits {self.scored_on} poorly."
+            opening = f"One step ahead, the model predicts {self.scored_on}"
+            if not skill > _SAME_ERROR:
+                return f"{opening} no better than repeating the last sample."
+            how = f"with {1 / skill:.0%} of the error of repeating the last sample"
+            return f"{opening} {how}{self._reservation()}."
+        if self.fit >= _GOOD_FIT:
+            how = "closely" if self.fit >= _CLOSE_FIT else "well"
+            return f"The model follows {self.scored_on} {how}{self._reservation()}."
+        if self.fit >= ROUGH_FIT:
+            return f"The model follows {self.scored_on} only roughly."
+        return f"The model fits {self.scored_on} poorly."
 
     def fits(self) -> str:
         """The figures behind the headline."""
@@ -109,7 +114,12 @@ class Verdict:
             return ""
         if self.trial.horizon:
             return f"The fit is {percent(self.fit)}, against {percent(self.repeating_fit)}."
-        return f"The fit is {percent(self.fit if self.steady_fit is None else self.steady_fit)}."
+        fit = f"The fit is {percent(self.fit)}."
+        if self.steady_fit is None:
+            return fit
+        return (
+            f"{fit} With the error's slow drift taken off, it would be {percent(self.steady_fit)}."
+        )
 
     def against_linear(self) -> str:
         if self.linear_fit == -math.inf:
@@ -139,7 +149,7 @@ class Verdict:
         """Why the model's gains and modes may be far from the plant's; empty if nothing says so."""
         if self.grade == "poor" and not math.isnan(self.fit):
             return "With so poor a fit, the model's gains and modes say little about the plant."
-        if any(finding.title == FEEDBACK for finding in self.findings):
+        if self._found(FEEDBACK):
             return "The data show feedback, so the model's gains and modes may not be the plant's."
         return ""
 
@@ -148,7 +158,7 @@ class Verdict:
         certificate, modes = self.certificate, self.behaviour.modes if self.behaviour else {}
         growing = [any(mode.grows for mode in found) for found in modes.values()]
         if any(growing):
-            return "unstable", "the model" + ", in part of its range" * (not all(growing))
+            return "unstable", "the model" if all(growing) else "the model, in part of its range"
         if certificate is None:
             return None
         if certificate.stable and self.doubt():
@@ -160,10 +170,9 @@ class Verdict:
         """Why the model's stability is no evidence of the plant's; empty if it is some."""
         if self.grade == "poor":
             return "the model fits poorly"
-        if self.trial.horizon or any(finding.title == FEEDBACK for finding in self.findings):
+        if own_horizon(self.trial.model) or self._found(FEEDBACK):
             return "feedback may be what kept the data bounded"
-        fit = self.fit if self.steady_fit is None else self.steady_fit
-        return "" if fit >= _GOOD_FIT else "the model fits only roughly"
+        return "" if self.fit >= _GOOD_FIT else "the model fits only roughly"
 
 
 def _error_ratio(fit: float, other: float) -> float:

@@ -11,7 +11,7 @@ from ..analysis._local import LocalModel
 from ..analysis._python_control import check_scaled_model
 from ..data._dataset import Records
 from ..diagnostics._bars import Bars
-from ..diagnostics._frozen import freeze, frequencies, gain_and_phase, visited
+from ..diagnostics._frozen import freeze, frequencies, gain_and_phase, is_linear, visited
 from ..diagnostics._judge import model_of
 from ..diagnostics._trial import named, run_trial
 from ..models._model import Model
@@ -30,13 +30,13 @@ def bode(model: Model | FitResult, data: Records | None = None) -> Figure:
         data: With it, p takes values that it has on these records. By default it covers the box.
     """
     model = model_of(model)
-    return draw_bode(model, visited(model, None if data is None else run_trial(model, data)))
+    return draw_bode(model, visited(model, None if data is None else run_trial(model, data).p))
 
 
 def poles(model: Model | FitResult, data: Records | None = None) -> Figure:
     """The frozen poles and the unit circle. Arguments as in `bode`."""
     model = model_of(model)
-    return draw_poles(model, visited(model, None if data is None else run_trial(model, data)))
+    return draw_poles(model, visited(model, None if data is None else run_trial(model, data).p))
 
 
 def draw_bode(
@@ -64,7 +64,7 @@ def draw_bode(
         (local, _name(local), {"color": colour, "width": 1.3}, None)
         for local, colour in zip(models, _colours(figure, models), strict=True)
     ]
-    if centre and p.size:
+    if centre and not is_linear(model):
         line = {"color": INK, "width": 1.6, "dash": "dash"}
         curves.append((centre[0], "linearisation", line, centre[1].of_bode(omega, centre[0])))
     elif centre:

@@ -86,7 +86,7 @@ def _figures(subject: Subject, verdict: Verdict) -> dict[str, Figure]:
     if trial.p.size:
         figures["scheduling"] = draw_scheduling(trial)
     if verdict.certificate or type(unwrap(trial.model)[0]) in MODELS:
-        p = visited(trial.model, trial)
+        p = visited(trial.model, trial.p)
         figures["poles"] = draw_poles(trial.model, p)
         if trial.records[0].nu:
             found, bars = verdict.behaviour, verdict.bars

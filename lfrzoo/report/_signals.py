@@ -39,7 +39,8 @@ def scheduling(model: Model | FitResult, data: Records, *, window: int = WINDOW)
     trial = run_trial(model_of(model), data, window)
     if not trial.p.shape[1]:
         raise LfrzooError(
-            f"a {type(trial.model).__name__} has no scheduling variable to plot; give an LPV model"
+            f"this {type(trial.model).__name__} has no scheduling variable with an effect; give a "
+            "nonlinear LPV model"
         )
     return draw_scheduling(trial)
 
@@ -83,8 +84,8 @@ def draw_scheduling(trial: Trial) -> Figure:
     plot = _Timeline(trial, [200 if n_p == 1 else 130] * n_p, _OTHER_POINTS // n_p)
     for i, p in enumerate(trial.p.T, 1):
         plot.line(i, p, f"p{i}", BLUE, listed=False)
-        reach = 1.08 * np.nanmax(np.abs(p), initial=1)
-        plot.figure.update_yaxes(title_text=f"p{i}", range=[-reach, reach], row=i)
+        extent = 1.08 * np.nanmax(np.abs(p), initial=1)
+        plot.figure.update_yaxes(title_text=f"p{i}", range=[-extent, extent], row=i)
     # Plotly draws each of these in every row.
     for edge in (-1, 1):
         plot.figure.add_hline(edge, line={"color": ORANGE, "width": 1, "dash": "dash"})
@@ -115,7 +116,9 @@ class _Timeline:
         self._listed: set[str] = set()
         ts = trial.ts
         self._step = ts or 1.0
-        title = ("time [s]" if ts else "sample") + ", records end to end" * (len(self._starts) > 1)
+        title = "time [s]" if ts else "sample"
+        if len(self._starts) > 1:
+            title += ", records end to end"
         self.figure.update_xaxes(range=[0, self._step * max(len(trial.y) - 1, 1)])
         self.figure.update_xaxes(title_text=title, row=len(heights))
         if len(self._starts) <= _MOST_BOUNDARIES:

@@ -46,3 +46,24 @@ def test_a_value_has_the_digits_that_its_bar_calls_for():
     assert with_bar(1234.5, 123) == "1230 ± 120"
     assert with_bar(0.0123, 50) == "0.0123 ± 50"
     assert with_bar(1.234567, np.nan, " s") == "1.23 s"
+
+
+def test_a_mode_within_its_error_bar_is_not_printed_and_two_equal_lags_are_told_as_a_pair():
+    rng = np.random.default_rng(3)
+    u = np.repeat(rng.normal(size=40), 25)
+    noise, poles = 0.05 * rng.normal(size=1000), np.exp(-1 / np.array([10, 9.5, 200]))
+
+    def rows(start, y):
+        data = lz.Dataset(u, y + noise)
+        model = lz.fit(start, data, stages=[]).model
+        return tables(judge(model, data, None, 0, rival=False))[1].rows
+
+    chain = [[poles[0], 0], [1 - poles[1], poles[1]]], [[1 - poles[0]], [0]], [[0, 1]], [[0]]
+    y = lag(lag(u, 1, 10, 0, 0), 1, 9.5, 0, 0)
+    ((kind, value),) = rows(lz.LinearStateSpace(*chain), y)
+    assert kind == "two time constants near" and value.startswith("9.7")
+    slow = np.diag(poles[::2]), (1 - poles[::2, None]) * [[1], [0.03]], [[1, 1]], [[0]]
+    ((kind, value),) = rows(
+        lz.LinearStateSpace(*slow), lag(u, 1, 10, 0, 0) + lag(u, 0.03, 200, 0, 0)
+    )
+    assert kind == "time constant" and value.startswith("10 ")

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import random_lfr
-from scipy import signal
+from helpers import random_lfr, random_signals
+from scipy import linalg, signal
 
 import lfrzoo as lz
 from lfrzoo.cli import main
@@ -17,6 +17,7 @@ from lfrzoo.diagnostics._equilibria import steady_curve
 from lfrzoo.diagnostics._frozen import is_linear
 from lfrzoo.diagnostics._judge import certified, judge
 from lfrzoo.diagnostics._response import steady_gains, step_response
+from lfrzoo.diagnostics._trial import run_trial
 from lfrzoo.models._extras import Guard, NoiseModel
 from lfrzoo.models._model import AbstractScaledModel, with_extras
 from lfrzoo.training._result import Candidate
@@ -213,7 +214,9 @@ def test_drift_excuses_a_true_model_and_no_other():
     data = lz.Dataset(data.u, data.y[:, 0] + 0.02 * np.cumsum(OTHER) + 0.004 * K)
     walk = noise_model(decay=1, drive=0.9)
     true, wrong = (verdict_on(with_extras(lag(3, [g]), noise=walk), data) for g in (1, 0.5))
-    assert true.fit < 30 and true.steady_fit > 90 and "drifts" in true.headline()
+    assert true.fit < 30 and true.steady_fit > 90 and true.grade == "fair"
+    assert "poorly" in true.headline() and true.fits().startswith(f"The fit is {true.fit:.1f}%.")
+    assert f"drift taken off, it would be {true.steady_fit:.1f}%" in true.fits()
     assert text_of(true, "Drift") and not text_of(true, "Coloured residuals")
     assert wrong.grade == "poor" and text_of(wrong, "Correlated residuals")
     assert verdict_on(lag(3), data).steady_fit is None
@@ -252,14 +255,63 @@ def test_a_step_that_has_settled_is_not_scored_on_its_flat_end():
     tried = (Candidate("lti", {}, 4, "", 5.0, 1, chosen=True),)
     result = lz.FitResult(lag(50), np.zeros(1), (), (), 1.0, tried)
     verdict = verdict_on(result, record(lag(50), 1.0 * (K > 0)))
-    assert verdict.fit > 90 and "5.0% there" in text_of(verdict, "No score on unseen data")
-    assert verdict_on(result, record(lag(50), STAIRS)).fit == 5
+    assert verdict.fit > 90 and text_of(verdict, "No score on unseen data")
+    verdict = verdict_on(result, record(lag(50), STAIRS))
+    assert verdict.fit > 90 and "was 5.0% on" in text_of(verdict, "Worse on unseen data")
     flattering = dataclasses.replace(result, candidates=(dataclasses.replace(tried[0], score=99),))
     assert verdict_on(flattering, record(lag(20), STAIRS)).fit < 70
+
+
+def test_a_failed_residual_test_is_never_green_however_close_the_fit():
+    data = record(lag(10), NOISE, 1e-3)
+    true, off = (judge(lag(10, [gain]), data, None, 0, rival=False) for gain in (1, 1.005))
+    assert true.grade == "good" and true.headline() == "The model follows these data closely."
+    assert off.fit > 99 and off.grade == "fair" and "fails a residual test" in off.headline()
+
+
+def test_a_stable_model_with_an_observer_is_judged_by_its_free_run():
+    data, model = record(lag(10), STAIRS), with_extras(lag(10, [0.4]), noise=noise_model(0.9))
+    verdict = verdict_on(model, data)
+    assert lz.nrmse_fit(data.y, lz.predict(model, data, 0, horizon=1)) > 85
+    assert verdict.fit == pytest.approx(lz.nrmse_fit(data.y, lz.predict(model, data, 0)))
+    assert verdict.fit < 50 and verdict.grade == "poor"
+
+
+def test_the_gain_from_a_measured_signal_is_printed():
+    class Mixer(Tank):
+        def _advance(self, x, u, d):
+            return 0.9 * x + 0.1 * (u - 3 * d), x, x[:0]
+
+    model, flow = Mixer(lz.Scaling(1, 1, 1)), np.repeat(OTHER[:25], 40)
+    y = np.asarray(model.simulate(STAIRS, flow).y)
+    data = lz.Dataset(STAIRS, y, flow, d_names=["flow"], units={"flow": "l/s", "y": "K"})
+    (row,) = [line for line in summary(verdict_on(model, data)).splitlines() if "flow → y" in line]
+    assert row.rstrip().endswith(" -3 K per l/s")
+
+
+def in_parallel(*parts):
+    return lz.LinearStateSpace(
+        linalg.block_diag(*(part.A for part in parts)),
+        np.vstack([part.B for part in parts]),
+        np.hstack([part.C for part in parts]),
+        [[0]],
+    )
+
+
+def test_modes_that_cancel_or_that_drown_in_the_error_are_not_printed():
+    twins = in_parallel(lag(10), lag(50, [5]), lag(50.01, [-5]))
+    assert summary(verdict_on(twins, record(twins, STAIRS))).count("time constant ") == 1
+    pair = 0.98 * np.exp(2j)
+    ringing = in_parallel(lag(10), linear([0], [pair, pair.conjugate()], 0.005))
+    for u, noise, printed in ((NOISE, 1e-3, True), (STAIRS, 0.1, False)):
+        text = summary(verdict_on(ringing, record(ringing, u, noise)))
+        assert ("resonance " in text) == printed and text.count("time constant ") == 1
 
 
 def test_a_scheduler_with_no_effect_leaves_a_model_linear():
     model = random_lfr()
     blank = [np.zeros_like(a) for a in (model.plant.Bw, model.plant.Dyw)]
-    assert is_linear(eqx.tree_at(lambda m: [m.plant.Bw, m.plant.Dyw], model, blank))
-    assert is_linear(lag(3)) and not is_linear(model)
+    idle = eqx.tree_at(lambda m: [m.plant.Bw, m.plant.Dyw], model, blank)
+    assert is_linear(idle) and is_linear(lag(3)) and not is_linear(model)
+    u, d = random_signals(model, 60, 0)
+    assert not run_trial(idle, lz.Dataset(u, idle.simulate(u, d).y, d)).p.size

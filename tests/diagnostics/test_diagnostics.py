@@ -200,7 +200,12 @@ def test_the_verdict_on_validation_data():
 
 def test_the_verdict_on_training_data():
     verdict = verdicts.judge(RESULT, TRAIN, [record(0)])
-    assert (verdict.fit, verdict.linear_fit, verdict.gain, verdict.grade) == (90, 70, 3, "good")
+    assert verdict.fit == pytest.approx(
+        lz.nrmse_fit(TRAIN.y[50:], lz.predict(lag(0.8), TRAIN)[50:])
+    )
+    assert titles(verdict.findings) == [("Worse on unseen data", True)]
+    honest = dataclasses.replace(RESULT, candidates=(dataclasses.replace(TRIED[-1], score=96.0),))
+    assert verdicts.judge(honest, TRAIN, TRAIN).grade == "good"
     assert "are the training data" in verdict.provenance
     verdict = verdicts.judge(dataclasses.replace(RESULT, candidates=()), TRAIN, TRAIN)
     assert titles(verdict.findings) == [("No score on unseen data", True)]
