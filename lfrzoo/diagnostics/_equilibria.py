@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._errors import LfrzooError
 from ..analysis._local import LocalModel, linearise
-from ..models._model import AbstractScaledModel, bare, extras_of
+from ..models._model import AbstractScaledModel, bare, extras_of, first_state
 from ._response import Mode, is_unstable, modes, split_integrators, steady_gains
 
 Vector = Float[np.ndarray, " _"]
@@ -124,7 +124,7 @@ def behaviour(model: AbstractScaledModel, region: Region, stable: bool = True) -
     """
     states = region.states[:: -(-len(region.states) // _STARTS)]
     best, least = None, (True, True, np.inf)
-    for x in (region.states.mean(axis=0), *states, np.zeros(model._order)):
+    for x in (region.states.mean(axis=0), *states, first_state(model)[: model._order]):
         if point := settle(model, x, region.centre):
             excess = max(region.excess(point.y) - MARGIN, 0)
             faults = excess > 0, stable and is_unstable(point), excess

@@ -9,11 +9,15 @@ from .._errors import LfrzooError, LfrzooWarning, MissingExtraError
 from ..analysis._certify import certify
 from ..analysis._matrices import MODELS, check_model, unwrap
 from ..data._dataset import Dataset, Records, as_records, check_alike
+from ..models._covariance import covariance_of
 from ..models._lti import LinearStateSpace
-from ..models._model import Model
+from ..models._model import AbstractScaledModel, Model
+from ..models._own import adopt
+from ..models._scaling import Scaling
 from ..search._compare import Comparison
 from ..search._identify import identify
 from ..simulation._limits import WINDOW
+from ..simulation._prepare import Frame
 from ..training._result import FitResult
 from . import _findings as rules
 from ._bars import Bars
@@ -58,7 +62,7 @@ def judge(
         if any(mark.any() for mark in marks):
             provenance += " The glitches that training set aside are left out."
 
-    model = model_of(subject)
+    model = _adopted(model_of(subject), known or records)
     trial, behaviour = _scored_trial(model, records, known, window)
     whitened = residual_horizon(model) != trial.horizon and trial.bounded
     found = residuals(run_trial(model, records, window, 1) if whitened else trial)
@@ -100,6 +104,18 @@ def judge(
         baseline=baseline,
         findings=sorted(findings, key=lambda finding: not finding.serious),
     )
+
+
+def _adopted(model: Model, records: list[Dataset]) -> AbstractScaledModel:
+    """A module of the user's own, with what `fit` found for it, or else with the data's scales."""
+    if isinstance(model, AbstractScaledModel):
+        return model
+    Frame(model, "data", records)  # It names any mismatch.
+    try:
+        covariance_of(model)
+    except LfrzooError:
+        return adopt(model, Scaling.from_data(records))
+    return adopt(model)
 
 
 def _scored_trial(

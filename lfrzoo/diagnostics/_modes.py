@@ -36,16 +36,21 @@ def shown(
     while left:
         mode = left.pop(0)
         # Two similar lags trade off against each other, so that only their mean may be determined.
-        if left and _similar_lags(mode, left[0]) and not (determined(mode) and determined(left[0])):
+        if left and _indistinct(mode, left[0], point, bars):
             mode = Mode(complex(np.sqrt(mode.pole * left.pop(0).pole)), mode.weight, merged=2)
         if determined(mode):
             kept.append(mode)
     return sorted(kept, key=lambda mode: mode.frequency)
 
 
-def _similar_lags(slow: Mode, fast: Mode) -> bool:
-    real = all(mode.pole.real == abs(mode.pole) for mode in (slow, fast))
-    return real and fast.frequency < _SIMILAR * slow.frequency
+def _indistinct(slow: Mode, fast: Mode, point: LocalModel, bars: Bars) -> bool:
+    """Whether these are two similar lags whose error bars overlap."""
+    if any(
+        m.pole.real != abs(m.pole) or m.frequency > _SIMILAR * slow.frequency for m in (slow, fast)
+    ):
+        return False
+    spread = sum(bars.of_mode(lambda near: near.time_constant, m, point) for m in (slow, fast))
+    return spread > slow.time_constant - fast.time_constant
 
 
 def _stands_out(mode: Mode, point: LocalModel, trial: Trial) -> bool:
@@ -59,7 +64,7 @@ def _stands_out(mode: Mode, point: LocalModel, trial: Trial) -> bool:
     i = np.abs(poles - mode.pole).argmin()
     drive = np.linalg.lstsq(vectors, point.B + 0j, rcond=1e-14)[0][i]
     state = np.asarray(lfilter([0, 1], [1, -poles[i]], (u - u[0]) @ drive))
-    part = np.outer(state - state.mean(), point.C @ vectors[:, i]).real
+    part = np.real(np.outer(state - state.mean(), point.C @ vectors[:, i]))
     part = part * 2 if mode.pole.imag else part
     part, error = (np.abs(np.fft.rfft(s, axis=0)) ** 2 for s in (part, np.nan_to_num(trial.error)))
     return bool(np.any(part.sum(axis=0) > CLEAR * np.sqrt(np.sum(part * error, axis=0) / 2)))

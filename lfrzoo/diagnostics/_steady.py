@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..data._dataset import Dataset
 from ..models._continuous import sampled
-from ..models._model import AbstractScaledModel
+from ..models._model import first_state
 from ._bars import Bars
 from ._equilibria import MARGIN, Behaviour, Region, behaviour
 from ._findings import FEWEST_CHANGES, Finding, ranges
@@ -34,14 +34,14 @@ _REVERSED = 0.05
 def behaviour_on(trial: Trial, train: list[Dataset] | None) -> Behaviour | None:
     """Over the range that the model remembers, or else that of the records."""
     model, records = sampled(trial.model, trial.ts), train or trial.records
-    if not isinstance(model, AbstractScaledModel):
-        return None
     held = [*ranges(model, records, "u"), *ranges(model, records, "d")[: model.nd]]
     low, mean, high = np.array([(c.low, c.offset, c.high) for c in held], float).reshape(-1, 3).T
     centre = np.where((low <= mean) & (mean <= high), mean, (low + high) / 2)
     y = np.nan_to_num(np.array([(c.low, c.high) for c in ranges(model, records, "y")], float).T)
     states = (
-        trial.x[:: -(-len(trial.x) // _STATES)] if trial.bounded else np.zeros((1, model._order))
+        trial.x[:: -(-len(trial.x) // _STATES)]
+        if trial.bounded
+        else first_state(model)[None, : model._order]
     )
     region = Region(low, centre, high, y, states, max(map(len, records)))
     return behaviour(model, region, stable=trial.horizon is None)
@@ -50,12 +50,11 @@ def behaviour_on(trial: Trial, train: list[Dataset] | None) -> Behaviour | None:
 def rest(trial: Trial, found: Behaviour | None) -> Iterator[Finding]:
     """What is odd about where the model rests."""
     if found is None:
-        if isinstance(trial.model, AbstractScaledModel):
-            yield Finding(
-                "No equilibrium",
-                "No state was found at which the model rests with its inputs at their means, so "
-                "it has no steady gains to show. If the plant does settle, record it doing so.",
-            )
+        yield Finding(
+            "No equilibrium",
+            "No state was found at which the model rests with its inputs at their means, so it "
+            "has no steady gains to show. If the plant does settle, record it doing so.",
+        )
         return
     yield from _instability(trial, found)
     yield from _reversals(trial, found)

@@ -122,6 +122,9 @@ class Verdict:
         )
 
     def against_linear(self) -> str:
+        model = self.trial.model
+        if is_linear(model) and getattr(model, "n_p", 0):
+            return "The model is linear: its scheduling has no effect."
         if self.linear_fit == -math.inf:
             return "The linear model diverges on these data."
         if math.isnan(self.gain):
@@ -130,7 +133,7 @@ class Verdict:
             return f"A linear model's error is {self.gain:.3g} times as large."
         if self.gain < 1 / _SAME_ERROR:
             return f"A linear model does better: this error is {1 / self.gain:.3g} times as large."
-        return "" if is_linear(self.trial.model) else "A linear model does about as well."
+        return "" if is_linear(model) else "A linear model does about as well."
 
     def measure(self) -> str:
         """What the fit is a fit of."""

@@ -12,6 +12,7 @@ from ..diagnostics._signals import EDGE, usage
 from ..diagnostics._tables import tables
 from ..diagnostics._trial import residual_horizon
 from ..diagnostics._verdict import Verdict
+from ..models._own import adopt
 from ..search._compare import Comparison
 from ..simulation._limits import WINDOW
 from ..training._result import candidate_table
@@ -56,7 +57,7 @@ def report(
     if isinstance(subject, AbstractController):
         return report_loop(subject, data, path, command=command)
     verdict = certified(judge(subject, data, train, window))
-    trial, summary = verdict.trial, getattr(verdict.trial.model, "_summary", None)
+    trial = verdict.trial
     page = render(
         "model.html",
         verdict=verdict,
@@ -64,7 +65,7 @@ def report(
         result=result_of(subject),
         comparison=subject if isinstance(subject, Comparison) else None,
         figures=_figures(subject, verdict),
-        summary=summary() if summary else [type(trial.model).__name__],
+        summary=adopt(trial.model)._summary(),
         no_residuals=why_none(trial, verdict.residuals),
         tables=tables(verdict),
         one_step=residual_horizon(trial.model),

@@ -163,16 +163,21 @@ def test_a_diverged_simulation_without_the_lmis(tmp_path, no_lmis):
 def test_a_model_of_ones_own_gets_the_sections_that_apply(tmp_path):
     class Own(eqx.Module):
         pole: np.ndarray
+        noise: np.ndarray
+        guard: str = "rail"
+        scaling: int = 3
+        order: int = 7
+        delay: float = 0.5
         nx = 1
 
         def step(self, x, u, d):
             return self.pole * x + u, x
 
-    model = Own(np.array([0.8]))
+    model = Own(np.array([0.8]), np.ones(2))
     report(result_of(model, lag(0.5)), lag_record(), tmp_path / "report.html")
     headings, text = read(tmp_path / "report.html")
     assert headings == ["Verdict", "Simulation", "Residuals", "Training", "Reproduction"]
-    assert "closely" in text
+    assert "closely" in text and "Steady gains" in text and "4.48 samples" in text
     for plot, message in ((plots.bode, "cannot freeze"), (plots.scheduling, "no scheduling")):
         with pytest.raises(lz.LfrzooError, match=message):
             plot(model, lag_record())
