@@ -8,6 +8,7 @@ from ._kalman import KalmanFilter
 from ._lpv import ScheduledController
 from ._mpc import PredictiveController
 from ._region import ControlRegion
+from ._sensors import Sensors
 
 # Every class that may stand in a saved estimator or controller. Files name them, so for ever.
 SAVED = (
@@ -18,5 +19,6 @@ SAVED = (
     KalmanFilter,
     PredictiveController,
     ScheduledController,
+    Sensors,
     UnitDynamics,
 )

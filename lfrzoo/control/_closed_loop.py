@@ -97,7 +97,9 @@ def close_loop(
         raise LfrzooError(f"d is missing; the model reads {[c.name for c in scaling.d]}")
     d = _over_time("d", scaling.offsets("d") if d is None or not scaling.d else d, n, scaling.d)
     held = steady_input(controller, reference[0], d[0])
-    x, move, measure = open_plant(plant, controller, x0, (held, reference[0], d[0]), d, seed)
+    x, move, measure = open_plant(
+        plant, controller.estimator, x0, (held, reference[0], d[0]), d, seed
+    )
     first, d_now = measure(x, held, 0)
     if first.shape != reference[0].shape:
         raise LfrzooError(

@@ -15,7 +15,7 @@ from ._goal import read_goal
 from ._horizon import design_mpc
 from ._region import find_region
 from ._synthesis import design_lpv
-from ._tuning import calm, follow
+from ._tuning import follow, within_rate_limit
 
 # The settings that belong to one method alone.
 _METHODS = {"mpc": ("y_min", "y_max", "horizon", "preview", "iterations"), "lpv": ("guarantee",)}
@@ -89,11 +89,13 @@ def design(
         )
     used = Estimator(model, records) if estimator is None else estimator
     limits = dict(u_min=u_min, u_max=u_max, du_max=du_max, y_min=y_min, y_max=y_max)
-    goal = read_goal(used._filter, records, tracking=tracking, effort=effort, **limits)
+    goal = read_goal(
+        used._filter, records, tracking=tracking, effort=effort, reference_rate=None, **limits
+    )
     visited = follow(used._filter, records)[0]
     region = find_region(used._filter, goal, visited, y_range)
     if estimator is None:
-        used = replace(used, _filter=calm(used._filter, goal.du_max))
+        used = replace(used, _filter=within_rate_limit(used._filter, goal.du_max))
     if method == "lpv":
         return design_lpv(used, goal, region, visited, guarantee=guarantee)
     return design_mpc(used, goal, region, **{k: given[k] for k in given.keys() - limits})

@@ -13,10 +13,11 @@ from .._errors import LfrzooError
 from .._precision import to_numpy
 from ..data._dataset import Dataset
 from ..models._fields import Values, replace
-from ..models._model import AbstractModel, AbstractScaledModel, Model, bare
+from ..models._model import AbstractModel, AbstractScaledModel, Model, bare, extras_of
 from ..models._parameterisation import plain
 from ..models._scaling import Scaling
 from ..simulation._prepare import check_record
+from ._checks import check_fields, require
 
 
 class Local(NamedTuple):
@@ -50,9 +51,20 @@ class UnitDynamics(eqx.Module):
     size: Float[Values, " order"]
     delay: tuple[int, ...] = eqx.field(static=True)
 
+    def __check_init__(self) -> None:
+        check_fields(self)
+        require(self, "size", self.size > 0, "positive")
+        require(self, "delay", len(self.delay) == len(self.scaling.u), "one for each input")
+        require(self, "core", fits(self.core, self.order, self.scaling), "a model of these sizes")
+
     @property
     def order(self) -> int:
         return self.centre.shape[-1]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """By the names of the axes."""
+        return {"order": self.order} | {f"n{g}": len(getattr(self.scaling, g)) for g in "uyd"}
 
     def scale(self, group: str, value: Any) -> Any:
         """Values of `"u"`, `"y"` or `"d"`, along the last axis, from the user's units."""
@@ -88,11 +100,18 @@ class UnitDynamics(eqx.Module):
         return Local(both[:n], both[n:], J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:])
 
 
+def fits(model: Any, nx: int, scaling: Scaling) -> bool:
+    """Whether `model` is one, with this many states and, if it knows them, these channels."""
+    own = model.scaling if isinstance(model, AbstractScaledModel) else scaling
+    channels = all(len(getattr(own, g)) == len(getattr(scaling, g)) for g in "uyd")
+    return hasattr(model, "step") and model.nx == nx and channels
+
+
 def unit_dynamics(model: Model, records: list[Dataset], x0: np.ndarray) -> UnitDynamics:
     """`model` about the state `x0`, with the scales of `records`, or else with its own."""
     if isinstance(model, AbstractScaledModel):
         scaling = _scaling(model.scaling, records)
-        core, delay = to_numpy(evaluated(bare(model))), model.delay
+        core, delay = to_numpy(evaluated(bare(model))), extras_of(model).delay or (0,) * model.nu
     elif records:
         scaling, core, delay = Scaling.from_data(records), model, (0,) * records[0].nu
     else:

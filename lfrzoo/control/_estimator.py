@@ -1,10 +1,8 @@
 """The state and the scheduling variables of a model, online."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -12,36 +10,24 @@ from .._errors import LfrzooError, check_not_result
 from .._precision import cast, in_float64, to_numpy, working_dtype
 from ..data._dataset import Dataset, Records, as_records
 from ..models._continuous import check_discrete
-from ..models._model import AbstractScaledModel, Model
+from ..models._fields import replace
+from ..models._model import AbstractScaledModel, Model, extras_of
 from ..models._scaling import Channel, Scaling
 from ..models._scheduler import as_sample
 from ..simulation._prepare import Frame
 from ..simulation._timing import at_rate
-from ._dynamics import unit_dynamics
-from ._kalman import Belief, KalmanFilter, known
+from ._checks import check_fields, require
+from ._dynamics import fits, unit_dynamics
+from ._kalman import Belief, Estimate, KalmanFilter, known
+from ._sensors import learn_sensors
 from ._tuning import tune
-
-
-class Estimate(NamedTuple):
-    """What an `Estimator` makes of one sample.
-
-    Attributes:
-        x: The model's state, as its `step` takes it.
-        p: The scheduling variables; empty for a model without any.
-        y: The outputs without their white noise.
-        load: What seems to be added to each input, in its units.
-    """
-
-    x: Float[Array, " nx"]
-    p: Float[Array, " n_p"]
-    y: Float[Array, " ny"]
-    load: Float[Array, " nu"]
 
 
 class Estimator(eqx.Module):
     """An extended Kalman filter for the state of a model and a constant load on its inputs.
 
-    It uses the model's noise model, if there is one, and coasts where a measurement is NaN.
+    It uses the model's noise model, if there is one, and coasts where a measurement is NaN or
+    implausible.
 
         state = estimator.init(u[0], y[0])
         state, estimate = estimator.step(state, u[k], y[k])     # estimate.x, .p, .y and .load
@@ -55,6 +41,8 @@ class Estimator(eqx.Module):
             follows a load sooner, and passes more noise. By default a load moves by 5 % of the
             input's deviation within the plant's response time, and by less behind a dead time.
         x0: A typical state, for a model of your own whose states are far from zero.
+        y_valid: `(low, high)`, the readings that the sensors can give. Others count as missing.
+        d_valid: The same for d.
     """
 
     model: Any
@@ -69,16 +57,30 @@ class Estimator(eqx.Module):
         noise: Any = None,
         drift: Any = None,
         x0: Any = None,
+        y_valid: Any = None,
+        d_valid: Any = None,
     ):
         records = [] if data is None else check_records(model, data)
         self.model = model = _check_model(model)
-        n = model.order if isinstance(model, AbstractScaledModel) else model.nx
+        n = model.nx - sum(extras_of(model).delay)
         x0 = np.zeros(model.nx) if x0 is None else as_sample("x0", x0, model.nx, float)
         dynamics = unit_dynamics(model, records, np.array(x0)[:n])
         scaling = dynamics.scaling
         noise = None if noise is None else per_channel("noise", noise, scaling.y, least=0)
         drift = None if drift is None else per_channel("drift", drift, scaling.u, least=0)
-        self._filter = tune(model, dynamics, records, noise, drift)
+        valid = read_range("y_valid", y_valid, scaling.y), read_range("d_valid", d_valid, scaling.d)
+        self._filter = replace(
+            tune(model, dynamics, records, noise, drift),
+            y_sensors=learn_sensors([record.y for record in records], valid[0], 0.0),
+            # A disturbance may well step, though it never did in the data.
+            d_sensors=learn_sensors([record.d for record in records], valid[1], 0.5),
+        )
+
+    def __check_init__(self) -> None:
+        check_fields(self)
+        dynamics = self._filter.dynamics
+        nx = dynamics.order + sum(dynamics.delay)
+        require(self, "model", fits(self.model, nx, self.scaling), "the one in its filter")
 
     @property
     def scaling(self) -> Scaling:
@@ -105,17 +107,8 @@ def _step(
     filter: KalmanFilter, belief: Belief, u: Array, y: Array, d: Array
 ) -> tuple[Belief, Estimate]:
     filter, u = cast(filter, y.dtype), known(u, belief.past[0])
-    dynamics, belief = filter.dynamics, filter.correct(belief, u, y, d)[0]
-    (x, w), (_, y, p) = filter.split(belief), dynamics(*filter.signals(belief, u))
-    lines = [
-        jax.vmap(dynamics.core.scaling.scale_u)(belief.past[:delay])[:, i]
-        for i, delay in enumerate(dynamics.delay)
-        if delay
-    ]
-    x = jnp.concatenate([x * dynamics.size + dynamics.centre, *lines])
-    load = jnp.dot(filter.on_input, w) * dynamics.scaling.scales("u").astype(w.dtype)
-    estimate = Estimate(x, p, dynamics.unscale("y", y + filter.on_output @ w), load)
-    return filter.advance(belief, u), estimate
+    belief = filter.correct(belief, u, y, d)[0]
+    return filter.advance(belief, u), filter.estimate(belief, u)
 
 
 def samples(scaling: Scaling, dtype: Any, **signals: Any) -> list[Array]:
@@ -143,11 +136,24 @@ def per_channel(
     return values
 
 
+def read_range(name: str, value: Any, channels: tuple[Channel, ...]) -> Float[np.ndarray, "2 _"]:
+    """A setting `(low, high)`, each one number or one for each channel. `None` has no ends."""
+    if value is not None and not channels:
+        raise LfrzooError(f"{name} is {value!r}, but the model has no such signal; leave it out")
+    pair = (-np.inf, np.inf) if value is None else value
+    if not hasattr(pair, "__len__") or len(pair) != 2:
+        raise LfrzooError(f"{name} is {value!r}; give (low, high)")
+    ends = np.array([per_channel(f"each end of {name}", end, channels) for end in pair])
+    if np.any(ends[0] > ends[1]):
+        raise LfrzooError(f"{name} is {value!r}; give (low, high) in that order")
+    return ends
+
+
 def check_records(model: Model, data: Records) -> list[Dataset]:
     """`data` as a list, if it has outputs and suits `model`."""
     check_not_result(model, "give")
     records = as_records("data", data)
-    if getattr(_check_model(model), "sampling_error", None) is not None:
+    if extras_of(_check_model(model)).sampling_error is not None:
         # A discretised model was fitted to records of other steps than its own.
         records = [at_rate(record, getattr(model, "ts", 1.0)) for record in records]
     if not records[0].ny:

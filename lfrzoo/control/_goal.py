@@ -5,12 +5,15 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._errors import LfrzooError
+from .._precision import to_numpy
 from ..data._dataset import Dataset
 from ..models._fields import Values
-from ..models._scaling import Channel, Scaling
+from ..models._scaling import Scaling
+from ._checks import check_fields
 from ._estimator import per_channel
 from ._kalman import KalmanFilter
 
@@ -19,6 +22,9 @@ from ._kalman import KalmanFilter
 _EFFORT = 0.01
 # An input that costs nothing would leave the plan undetermined.
 _LEAST_EFFORT = 1e-7
+# The signal that each setting has one value for each channel of.
+SETTINGS = dict(tracking="y", effort="u", u_min="u", u_max="u", du_max="u", y_min="y", y_max="y")
+SETTINGS |= dict(reference_rate="y")
 
 
 class ControlGoal(eqx.Module):
@@ -31,6 +37,45 @@ class ControlGoal(eqx.Module):
     du_max: Float[Values, " nu"]
     y_min: Float[Values, " ny"]
     y_max: Float[Values, " ny"]
+    reference_rate: Float[Values, " ny"]
+
+    def faults(self, designed: "ControlGoal") -> dict[tuple[str, str], Any]:
+        """For each rule, by its setting and its remedy, the channels that break it."""
+        rules = {
+            ("u_min", "put u_min below u_max, which by default is the data's"): self.u_min
+            < self.u_max,
+            ("y_min", "put y_min below y_max"): self.y_min < self.y_max,
+            ("tracking", "only a new design changes which outputs are free"): (self.tracking > 0)
+            == (designed.tracking > 0),
+        }
+        for name in ("tracking", "effort"):
+            weights = getattr(self, name)
+            rules[name, "give a finite weight of at least 0"] = (weights >= 0) & (weights < np.inf)
+        for name in ("du_max", "reference_rate"):
+            rules[name, "give a change above zero"] = getattr(self, name) > 0
+        return {rule: ~holds for rule, holds in rules.items()}
+
+    def check(self, scaling: Scaling, designed: "ControlGoal | None" = None) -> None:
+        """Refuse settings that no controller can run with, or none that was so `designed`."""
+        check_fields(self, infinite=True, nu=len(scaling.u), ny=len(scaling.y))
+        if any(isinstance(value, Tracer) for value in vars(self).values()):
+            return
+        goal = to_numpy(self)
+        for (name, remedy), broken in goal.faults(designed or goal).items():
+            for i in [] if isinstance(broken, Tracer) else np.flatnonzero(broken):
+                names = [name, name.replace("min", "max")] if "min" in name else [name]
+                values = " and ".join(f"{n} is {getattr(goal, n)[i]:.6g}" for n in names)
+                channel = getattr(scaling, SETTINGS[name])[i]
+                raise LfrzooError(f"{values} for {channel.name!r}; {remedy}")
+        tracked = [c.name for c, weight in zip(scaling.y, goal.tracking, strict=True) if weight]
+        if not tracked:
+            raise LfrzooError("tracking is zero for every output; give at least one a weight")
+        if len(tracked) > (nu := len(scaling.u)):
+            raise LfrzooError(
+                f"there are more outputs than inputs: {nu} input(s) cannot hold the "
+                f"{len(tracked)} outputs {tracked} at set points of their own; give tracking a "
+                f"zero for all but {nu} of them"
+            )
 
     def limit(self, u: Float[Values, " nu"], last: Float[Array, " nu"]) -> Float[Array, " nu"]:
         """`u` within the limits. After a start outside of them, those on u beat those on Δu."""
@@ -49,40 +94,23 @@ class ControlGoal(eqx.Module):
 def read_goal(filter: KalmanFilter, records: list[Dataset], **given: Any) -> ControlGoal:
     """Check the user's settings, and fill in from the data those that are `None`."""
     scaling, response = filter.dynamics.scaling, float(filter.response)
-    u, y, inputs = scaling.u, scaling.y, np.concatenate([record.u for record in records])
+    inputs = np.concatenate([record.u for record in records])
 
-    def read(name: str, default: Any, channels: tuple[Channel, ...], **kind: float) -> np.ndarray:
-        return per_channel(name, default if given[name] is None else given[name], channels, **kind)
+    def read(name: str, default: Any) -> np.ndarray:
+        value = default if given.get(name) is None else given[name]
+        return per_channel(name, value, getattr(scaling, SETTINGS[name]))
 
-    even = scaling.scales("y") ** -2 if given["effort"] is None else 1
-    tracking = read("tracking", even, y, least=0)
-    tracked = [c.name for c, weight in zip(y, tracking, strict=True) if weight]
-    if not tracked:
-        raise LfrzooError("tracking is zero for every output; give at least one a weight")
-    if len(tracked) > len(u):
-        raise LfrzooError(
-            f"there are more outputs than inputs: {len(u)} input(s) cannot hold the "
-            f"{len(tracked)} outputs {tracked} at set points of their own; give tracking a zero "
-            f"for all but {len(u)} of them"
-        )
+    tracking = read("tracking", scaling.scales("y") ** -2 if given["effort"] is None else 1)
     size = np.max(tracking * scaling.scales("y") ** 2)
     goal = ControlGoal(
         tracking,
-        read("effort", _EFFORT * response**2 * size / scaling.scales("u") ** 2, u, least=0),
-        read("u_min", inputs.min(axis=0), u),
-        read("u_max", inputs.max(axis=0), u),
-        read("du_max", np.inf, u),
-        read("y_min", -np.inf, y),
-        read("y_max", np.inf, y),
+        read("effort", _EFFORT * response**2 * size / scaling.scales("u") ** 2),
+        read("u_min", inputs.min(axis=0)),
+        read("u_max", inputs.max(axis=0)),
+        read("du_max", np.inf),
+        read("y_min", -np.inf),
+        read("y_max", np.inf),
+        read("reference_rate", np.inf),
     )
-    if not np.all(goal.du_max > 0):
-        raise LfrzooError(f"du_max is {given['du_max']!r}; give a change above zero")
-    for group in "uy":
-        ends = getattr(goal, group + "_min"), getattr(goal, group + "_max")
-        for c, low, high in zip(getattr(scaling, group), *ends, strict=True):
-            if not low < high:
-                raise LfrzooError(
-                    f"{group}_min is {low:.6g} and {group}_max is {high:.6g} for {c.name!r}; put "
-                    f"{group}_min below {group}_max. The default limits of u are the data's"
-                )
+    goal.check(scaling)
     return goal

@@ -80,14 +80,14 @@ def _travel_time(
     A plan that is shorter sees too late that it has to brake.
     """
     scaling, tracked = estimator.scaling, goal.tracking > 0
-    reach = np.minimum((goal.u_max - goal.u_min) / 2 / scaling.scales("u"), 1e3)
+    room = np.minimum((goal.u_max - goal.u_min) / 2 / scaling.scales("u"), 1e3)
     rate = goal.du_max / scaling.scales("u")
     span = ((region.high - region.low) / scaling.scales("y"))[tracked]
     middle = len(local.A) // 2
     A, B, C, D = (matrices[middle] for matrices in local[2:])
     x, moved = np.zeros_like(B), []
     for k in range(1, _LONGEST):
-        u = np.minimum(reach, k * rate)
+        u = np.minimum(room, k * rate)
         moved.append(np.abs(C @ x + D * u).sum(axis=1)[tracked])
         x = np.clip(A @ x + B * u, -1e50, 1e50)
     far = np.minimum(span, 0.8 * np.max(moved, axis=0))

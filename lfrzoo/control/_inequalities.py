@@ -175,8 +175,11 @@ def _channels(cover: Cover, tracked: np.ndarray, T: np.ndarray) -> tuple[np.ndar
     right = np.c_[cover.right[:, :n] @ np.linalg.inv(T)[:n], cover.right[:, n:]]
     rows = np.repeat(np.arange(len(blocks)), [block.rows for block in blocks])
     columns = np.repeat(np.arange(len(blocks)), [block.columns for block in blocks])
-    felt, heard = np.bincount(rows, np.sum(left**2, 0)), np.bincount(columns, np.sum(right**2, 1))
-    s = ((heard + 1e-12) / (felt + 1e-12)) ** 0.25
+    outflow, inflow = (
+        np.bincount(rows, np.sum(left**2, 0)),
+        np.bincount(columns, np.sum(right**2, 1)),
+    )
+    s = ((inflow + 1e-12) / (outflow + 1e-12)) ** 0.25
     return left * s[rows], cover.loop * s[rows] / s[columns, None], right / s[columns, None]
 
 

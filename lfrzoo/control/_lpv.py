@@ -1,18 +1,21 @@
 """Gain-scheduled control in velocity form."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..models._fields import Values
-from ._controller import AbstractController, run_ahead
+from ._checks import require, require_definite
+from ._controller import ControllerState
 from ._kalman import Belief, known
-from ._qp import STIFFNESS, Limits, solve_qp
+from ._model_based import AbstractModelBasedController
+from ._qp import NEWTON_STEPS, STIFFNESS, Limits, descend
 
 
-class ScheduledController(AbstractController):
+class ScheduledController(AbstractModelBasedController):
     """The controller of `design(method="lpv")`.
 
     With ξ = [x⁺ − x; y − r] as the model predicts it under the last input, and G = [B; D] of the
@@ -42,15 +45,39 @@ class ScheduledController(AbstractController):
     bound: float = eqx.field(static=True)
     shown: tuple[str, ...] = eqx.field(static=True)
 
-    def _first_plan(self, u: Array) -> Array:
+    _why_fixed: ClassVar[str] = (
+        'its LMIs hold for its own weights alone, so design it again, or use method="mpc"'
+    )
+
+    def __check_init__(self) -> None:
+        sizes, tracked = self.estimator._filter.dynamics.sizes, len(self.tracked)
+        weighted = [
+            (weight > 0) == (i in self.tracked) for i, weight in enumerate(self.goal.tracking)
+        ]
+        ordered = self.tracked == tuple(i for i in range(sizes["ny"]) if i in self.tracked)
+        require(self, "tracked", [ordered, *weighted], "the outputs that have a weight")
+        shapes = self.P.shape[1], self.points.shape[1], len(self.P) > 0
+        expected = sizes["order"] + tracked, sizes["nd"] + tracked, True
+        require(self, "P or points", shapes == expected, "of its size")
+        require(self, "box", self.box[0] <= self.box[1], "in order")
+        require(self, "bound", 0 <= self.bound + 1 < np.inf, "a cost")
+        require_definite(self, "P")
+
+    def _first_plan(self, u: Array, belief: Belief) -> Array:
         """The plan is the decisions that have yet to act, the oldest first."""
         return jnp.broadcast_to(u[None], (max(1, *self.estimator._filter.dynamics.delay), len(u)))
 
-    def _decide(self, belief: Belief, plan: Array, reference: Array) -> tuple[Array, Array]:
-        filter, goal, held = self.estimator._filter, self.goal, plan[-1]
+    def _decide(self, state: ControllerState, reference: Array) -> tuple[Array, Array, Array]:
+        filter, goal, belief = self.estimator._filter, state.goal, state.belief
         dynamics, n = filter.dynamics, filter.dynamics.order
-        x, w = run_ahead(self, belief, plan[: max(dynamics.delay)])
-        v, d = dynamics.scale("u", held) + filter.on_input @ w, dynamics.scale("d", belief.d)
+        # An override, or a new limit, changes the last decision that was sent and all that wait.
+        sent = np.arange(len(state.plan))[:, None] >= np.array(dynamics.delay)[None] - 1
+        plan = state.plan + jnp.where(sent, (state.applied - state.u)[None], 0)
+        waiting = np.arange(len(plan))[:, None] >= np.array(dynamics.delay)[None]
+        if max(dynamics.delay):
+            plan = jnp.where(waiting, jnp.clip(plan, goal.u_min[None], goal.u_max[None]), plan)
+        (x, w), held = self._run_ahead(belief, plan[: max(dynamics.delay)]), plan[-1]
+        v, d = dynamics.scale("u", held) + filter.on_input @ w, dynamics.scale("d", belief.d.value)
         x_next, y, _ = dynamics(x, v, d)
         point = jnp.clip(jnp.concatenate([x, v]), self.box[0], self.box[1])
         local = dynamics.linearise(point[:n], point[n:], d)
@@ -58,7 +85,8 @@ class ScheduledController(AbstractController):
         def tracked(rows: Array) -> Array:
             return jnp.stack([rows[i] for i in self.tracked])
 
-        xi = jnp.concatenate([x_next - x, tracked(y + filter.on_output @ w - reference[0])])
+        error = y + filter.on_output @ w - dynamics.scale("y", reference[0])
+        xi = jnp.concatenate([x_next - x, tracked(error)])
         G = jnp.concatenate([local.B, tracked(local.D)])
         PG = blend(self.P, self.points, jnp.concatenate([tracked(y), d])) @ G
         H = G.T @ PG + jnp.diag(goal.unit_weights(dynamics.scaling)[1])
@@ -68,12 +96,12 @@ class ScheduledController(AbstractController):
             Limits(low, high, STIFFNESS * jnp.diag(H)),
             jnp.eye(len(v), dtype=v.dtype),
         )
-        change = solve_qp(H, xi @ PG, identity, jnp.zeros_like(v), limits)
+        change, _, more = descend(H, xi @ PG, identity, jnp.zeros_like(v), limits, NEWTON_STEPS)
         decided = goal.limit(held + scales * known(change, jnp.zeros_like(v)), held)
         # The quicker inputs wait for the slowest, so that one decision acts all at once.
         queue = jnp.concatenate([plan[: max(dynamics.delay)], decided[None]])
         u = jnp.stack([queue[samples, i] for i, samples in enumerate(dynamics.delay)])
-        return jnp.concatenate([plan[1:], decided[None]]), u
+        return jnp.concatenate([plan[1:], decided[None]]), u, more | ~jnp.isfinite(change).all()
 
     def _describe(self) -> list[str]:
         kind = "guaranteed by multipliers" if self.guaranteed else "from sampled points"

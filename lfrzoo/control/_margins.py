@@ -1,19 +1,19 @@
 """Margins of the whole loop, estimator and dead time included, linearised at steady states."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
 from .._precision import in_float64, to_numpy
 from ..models._fields import replace
-from ._controller import AbstractController, ControllerState
-from ._dynamics import linearise_at
+from ._controller import AbstractController
+from ._dynamics import Local, linearise_at
 from ._plants import compiled_step
+from ._variants import VARIANTS, Variant, frequencies, peak_on, respond, sensitivities
 
 _NUDGE = 1e-6
-_FREQUENCIES = 400
 # A spare input leaves a pole at 1, which finite differences may move by this much.
 _MARGINAL = 1e-5
 
@@ -29,6 +29,8 @@ class Margins(NamedTuple):
         phase: Or if its phase changes by up to this many degrees.
         omega: Frequencies in radians a sample.
         sensitivity: The largest |S| of the loops at each.
+        delay: The further dead time, in samples, at which a loop becomes unstable.
+        variants: The peak of |S| on each of `VARIANTS`; infinite where the loop is unstable.
     """
 
     y: Float[np.ndarray, " ny"]
@@ -38,6 +40,8 @@ class Margins(NamedTuple):
     phase: float
     omega: Float[np.ndarray, " frequency"]
     sensitivity: Float[np.ndarray, " frequency"]
+    delay: float
+    variants: Float[np.ndarray, " variant"]
 
 
 @in_float64
@@ -47,76 +51,75 @@ def margins(controller: AbstractController, point: int) -> Margins:
     local = linearise_at(dynamics, region.x[point], region.v[point], region.d[point])
     y, d = dynamics.unscale("y", local.y), dynamics.unscale("d", region.d[point])
     A, B, C, D = _linearise(controller, point, y, d)
-    n, nu, delay = dynamics.order, len(dynamics.delay), np.array(dynamics.delay)
-    # The controller's own record of its inputs is the plant's delay line too.
-    first = len(controller.estimator._filter.carry)
-    states = np.eye(n + len(A))
-    past = states[n + first + (np.maximum(delay, 1) - 1) * nu + np.arange(nu)]
-    measured = local.C @ states[:n] + local.D @ past
-    acting = np.where(delay[:, None] > 0, past, C @ states[n:] + D @ measured)
-    closed = np.r_[local.A @ states[:n] + local.B @ acting, A @ states[n:] + B @ measured]
-    stable = bool(np.abs(np.linalg.eigvals(closed)).max() < 1 + _MARGINAL)
-    slowest = float(controller.estimator._filter.response) + delay.max()
-    omega = np.geomspace(0.01 / slowest, np.pi, _FREQUENCIES + 4 * delay.max())
-    z = np.exp(1j * omega)[:, None, None]
-    plant = _respond(local.A, local.B, local.C, z) * z ** -delay[None, None]
-    plant += local.D * z ** -np.maximum(delay, 1)[None, None]
-    S = np.linalg.inv(np.eye(nu) - (_respond(A, B, C, z) + D) @ plant).diagonal(axis1=1, axis2=2)
+    stable = _is_stable(local, np.array(dynamics.delay), A, B, C, D)
+    omega = frequencies(float(controller.estimator._filter.response), dynamics.delay)
+    own, plant = respond(A, B, C, omega) + D, Variant().response(local, dynamics.delay, omega)
+    S = sensitivities(own, plant)
     disk = stable / np.abs(S - 0.5).max()
-    gain = (2 + disk) / (2 - disk) if disk < 2 else np.inf
-    phase = np.degrees(2 * np.arctan(disk / 2))
-    return Margins(y, d, stable, float(gain), float(phase), omega, np.abs(S).max(axis=1))
+    gain = float((2 + disk) / (2 - disk) if disk < 2 else np.inf)
+    phase = float(np.degrees(2 * np.arctan(disk / 2)))
+    delay = min(_delay_margin(omega, 1 / each - 1) for each in S.T) if stable else 0.0
+    others = (variant.response(local, dynamics.delay, omega) for variant in VARIANTS)
+    peaks = np.array([peak_on(own, other, plant) if stable else np.inf for other in others])
+    return Margins(y, d, stable, gain, phase, omega, np.abs(S).max(axis=1), delay, peaks)
+
+
+def _delay_margin(omega: np.ndarray, loop: np.ndarray) -> float:
+    """The least, over the crossovers, of the phase that is left over the frequency."""
+    level = np.log(np.abs(loop) + 1e-300)
+    i = np.flatnonzero(level[:-1] * level[1:] < 0)
+    at = i + level[i] / (level[i] - level[i + 1])
+    loop, omega = (np.interp(at, np.arange(len(omega)), a) for a in (loop, omega))
+    return float(np.min(np.angle(-loop) % (2 * np.pi) / omega, initial=np.inf))
+
+
+def _is_stable(plant: Local, delay: np.ndarray, *controller: np.ndarray) -> bool:
+    (A, B, C, D), (n, nu) = controller, plant.B.shape
+    x, own, past = np.split(np.eye(n + len(A) + nu * max(delay.max(), 1)), [n, n + len(A)])
+    leaving = past[(np.maximum(delay, 1) - 1) * nu + np.arange(nu)]
+    y = plant.C @ x + plant.D @ leaving
+    u = C @ own + D @ y
+    x_next = plant.A @ x + plant.B @ np.where(delay[:, None] > 0, leaving, u)
+    closed = np.r_[x_next, A @ own + B @ y, u, past[:-nu]]
+    finite = np.isfinite(closed).all()
+    return bool(finite and np.abs(np.linalg.eigvals(closed)).max() < 1 + _MARGINAL)
 
 
 def _linearise(
     controller: AbstractController, point: int, y: np.ndarray, d: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """A, B, C and D from y to u in unit scales, by finite differences of the real `step`."""
-    goal, region, filter = controller.goal, controller.region, controller.estimator._filter
+    step, (u_scale, y_scale) = compiled_step(controller), map(controller.scaling.scales, "uy")
+    u = controller.estimator._filter.dynamics.unscale("u", controller.region.v[point])
     lifted = {
         name: np.full_like(a, -np.inf if "min" in name else np.inf)
-        for name, a in vars(goal).items()
-        if "_m" in name
+        for name, a in vars(controller.goal).items()
+        if name not in ("tracking", "effort")
     }
-    step = compiled_step(replace(controller, goal=replace(goal, **lifted)))
-    scaling, u = controller.scaling, filter.dynamics.unscale("u", region.v[point])
-    reference = np.broadcast_to(y, controller.reference_shape)
+    rest = controller._at_rest(controller.init(u, y, d), point)
+    rest = jax.tree.map(np.array, rest._replace(goal=replace(rest.goal, **lifted), started=True))
+    rest, reference = rest._replace(applied=rest.u), np.broadcast_to(y, controller.reference_shape)
 
-    def resting(u: np.ndarray, mean: np.ndarray) -> ControllerState:
-        state = to_numpy(controller.init(u, y, d))
-        return state._replace(belief=state.belief._replace(mean=mean))
+    def parts(state: Any) -> list[Any]:
+        return [state.u, *controller._linear_states(state)]
 
-    def flat(state: ControllerState) -> np.ndarray:
-        return np.r_[state.belief.mean, np.ravel(state.belief.past), np.ravel(state.plan)]
+    def flat(state: Any) -> np.ndarray:
+        return np.concatenate([np.ravel(part) for part in parts(state)])
 
-    mean = np.pad(region.x[point], (0, len(filter.carry) - filter.dynamics.order))
-    rest = resting(u, mean)
-    sizes = flat(resting(u + scaling.scales("u"), mean + 1)) - flat(rest)
-    covariance = rest.belief.covariance
+    # A state that holds an input has its size. Any other is taken to be of size one.
+    first, moved = (flat(to_numpy(controller.init(u + k * u_scale, y, d))) for k in (0, 1))
+    sizes, at = np.abs(moved - first), flat(rest)
+    sizes = np.where(np.isclose(sizes[:, None], u_scale).any(axis=1), sizes, 1)
 
-    def sample(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ends = np.cumsum([mean.size, rest.belief.past.size])
-        z, past, plan = np.split(flat(rest) + sizes * change[: len(sizes)], ends)
-        belief = rest.belief._replace(mean=z, covariance=covariance, past=past.reshape(-1, len(u)))
-        state = rest._replace(belief=belief, plan=plan.reshape(-1, len(u)))
-        state, u_next = step(state, reference, y + scaling.scales("y") * change[len(sizes) :], d)
-        after = np.r_[flat(state) / sizes, np.asarray(u_next) / scaling.scales("u")]
-        return after, np.asarray(state.belief.covariance)
+    def sample(change: np.ndarray) -> np.ndarray:
+        ends = np.cumsum([part.size for part in parts(rest)])
+        for part, values in zip(
+            parts(rest), np.split(at + sizes * change[: len(at)], ends), strict=False
+        ):
+            part[...] = values.reshape(part.shape)
+        return flat(step(rest, reference, y + y_scale * change[len(at) :], d)[0]) / sizes
 
-    nudges = _NUDGE * np.eye(len(sizes) + len(y))
-    for _ in range(50 * int(filter.response) + 100):
-        before, covariance = covariance, sample(0 * nudges[0])[1]
-        if np.allclose(before, covariance, rtol=1e-4, atol=1e-12):
-            break
-    middle = sample(0 * nudges[0])[0]
-    J, n = np.array([sample(nudge)[0] - middle for nudge in nudges]).T / _NUDGE, len(sizes)
-    return J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:]
-
-
-def _respond(A: np.ndarray, B: np.ndarray, C: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """C (z I − A)⁻¹ B at each z, by back substitution on the Schur form for all z at once."""
-    T, U = scipy.linalg.schur(A, output="complex")[:2]
-    right, x = U.conj().T @ B, np.zeros((len(A), len(z), B.shape[1]), complex)
-    for i in reversed(range(len(A))):
-        x[i] = (right[i] + np.tensordot(T[i, i + 1 :], x[i + 1 :], 1)) / (z[:, 0] - T[i, i])
-    return np.einsum("yi,ifu->fyu", C @ U, x)
+    nudges, n = _NUDGE * np.eye(len(at) + len(y)), len(at)
+    middle = sample(0 * nudges[0])
+    J = np.array([sample(nudge) - middle for nudge in nudges]).T / _NUDGE
+    return J[:, :n], J[:, n:], J[: len(u), :n], J[: len(u), n:]

@@ -1,6 +1,6 @@
 """Predictive control on the nonlinear model: Gauss-Newton steps from the last sample's plan."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,19 +9,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..models._fields import Values
-from ._controller import AbstractController, run_ahead, under_way
+from ._checks import require
+from ._controller import ControllerState
 from ._dynamics import Local
+from ._goal import ControlGoal
 from ._kalman import Belief, known
-from ._qp import STIFFNESS, Limits, solve_qp
+from ._model_based import AbstractModelBasedController
+from ._qp import NEWTON_STEPS, STIFFNESS, Limits, descend
+from ._velocity import STATE_PRICE
 
 # A breach of a limit on y costs this many times a tracking error of the same size.
 _SOFTNESS = 1e3
 _SHORTENINGS = 6
 # The iterations end once a step gains what the linearised model promised, to within this share.
 _AGREEMENT = 0.02
+# After a change of the weights, the terminal cost looks two to this power samples ahead.
+_DOUBLINGS = 12
 
 
-class PredictiveController(AbstractController):
+class PredictiveController(AbstractModelBasedController):
     """The controller of `design(method="mpc")`.
 
     Attributes:
@@ -38,22 +44,49 @@ class PredictiveController(AbstractController):
     iterations: int = eqx.field(static=True)
     limits_y: bool = eqx.field(static=True)
 
-    def _first_plan(self, u: Array) -> Array:
+    _why_fixed: ClassVar[str] = "design it with any finite y_min or y_max, which can then be moved"
+
+    def __check_init__(self) -> None:
+        rising = self.knots[:1] == (0,) and all(np.diff([*self.knots, self.horizon + 1]) > 0)
+        require(self, "knots", rising, "rising from 0 within the horizon")
+        require(self, "horizon or iterations", self.horizon * self.iterations > 0, "positive")
+
+    @property
+    def _tunable(self) -> tuple[str, ...]:
+        on_y = ("y_min", "y_max") if self.limits_y else ()
+        return "tracking", "effort", *super()._tunable, *on_y
+
+    def _tuning(self, goal: ControlGoal) -> Float[Array, "order+ny order+ny"]:
+        """The terminal cost. For other weights than the design's it is found anew."""
+        rows, size = self.terminal.shape
+        designed = jnp.pad(self.terminal, ((0, size - rows), (0, 0)))
+        if goal is self.goal:
+            return designed
+        dynamics, region = self.estimator._filter.dynamics, self.region
+        local = dynamics.linearise(*(a[len(a) // 2] for a in (region.x, region.v, region.d)))
+        found = _terminal_cost(local, *goal.unit_weights(dynamics.scaling)[:2])
+        same = (goal.tracking == self.goal.tracking).all() & (goal.effort == self.goal.effort).all()
+        return jnp.where(same | ~jnp.isfinite(found).all(), designed, found)
+
+    def _first_plan(self, u: Array, belief: Belief) -> Array:
         v = self.estimator._filter.dynamics.scale("u", u)
         return jnp.broadcast_to(v[None], (len(self.knots), len(u)))
 
-    def _decide(self, belief: Belief, plan: Array, reference: Array) -> tuple[Array, Array]:
-        problem = _Problem(self, belief, reference)
+    def _decide(self, state: ControllerState, reference: Array) -> tuple[Array, Array, Array]:
+        dynamics = self.estimator._filter.dynamics
+        problem = _Problem(self, state, dynamics.scale("y", reference))
 
         def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             plan, going = problem.improve(carry[0])
             return plan, carry[1] + 1, going
 
-        start = plan.ravel(), jnp.int32(0), jnp.bool_(True)
-        found = jax.lax.while_loop(lambda c: c[2] & (c[1] < self.iterations), iterate, start)[0]
-        plan = found.reshape(plan.shape)
+        start = state.plan.ravel(), jnp.int32(0), jnp.bool_(True)
+        plan, _, more = jax.lax.while_loop(
+            lambda c: c[2] & (c[1] < self.iterations), iterate, start
+        )
+        plan = plan.reshape(state.plan.shape)
         shift = self._basis(np.add(self.knots, 1)).astype(plan.dtype)
-        return jnp.dot(shift, plan), self.estimator._filter.dynamics.unscale("u", plan[0])
+        return jnp.dot(shift, plan), dynamics.unscale("u", plan[0]), more
 
     def _basis(self, times: np.ndarray) -> Float[np.ndarray, "time moves"]:
         """How the input at these samples depends on the plan. Before the first it does not."""
@@ -65,8 +98,39 @@ class PredictiveController(AbstractController):
             f"predictive control, horizon {self.horizon} samples with {len(self.knots)} moves, "
             f"at most {self.iterations} iteration(s) a sample"
         )
-        title += f"; preview {self.preview} samples" * bool(self.preview)
+        if self.preview:
+            title += f"; preview {self.preview} samples"
         return [title, "Stability is not proved: close_loop and the report try it on the model."]
+
+
+def _terminal_cost(local: Local, Q: Array, R: Array) -> Float[Array, "order+ny order+ny"]:
+    """A factor of the Riccati matrix of the model in increments, by doubling its horizon."""
+    n, tracked = len(local.A), (Q > 0).astype(Q.dtype)
+    A = jnp.concatenate([local.A, tracked[:, None] * local.C])
+    A = jnp.concatenate([A, jnp.diag(jnp.pad(tracked, (n, 0)))[:, n:]], axis=1)
+    B, stage = jnp.concatenate([local.B, tracked[:, None] * local.D]), jnp.diag(jnp.pad(Q, (n, 0)))
+    identity = jnp.eye(len(A), dtype=Q.dtype)
+
+    def double(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        A, G, P = carry
+        left, right = jnp.split(jnp.linalg.solve(identity + G @ P, jnp.hstack([A, G])), 2, axis=1)
+        return A @ left, G + A @ right @ A.T, P + A.T @ P @ left
+
+    start = A, (B / R[None]) @ B.T, stage + STATE_PRICE * identity
+    P = jax.lax.fori_loop(0, _DOUBLINGS, double, start)[2]
+    rounding = 100 * float(jnp.finfo(Q.dtype).eps) * jnp.diag(jnp.diag(P))
+    return jnp.linalg.cholesky(P - stage + rounding).T
+
+
+def _under_way(belief: Belief, delay: tuple[int, ...]) -> Float[Array, "time nu"]:
+    """What leaves the delay lines in the coming samples, filled up with each input's last value."""
+    columns = [
+        jnp.concatenate(
+            [belief.past[:samples, i][::-1], jnp.full(max(delay) - samples, belief.past[0, i])]
+        )
+        for i, samples in enumerate(delay)
+    ]
+    return jnp.stack(columns, axis=1)
 
 
 class _Terms(NamedTuple):
@@ -82,18 +146,19 @@ class _Problem:
     Time starts once the quickest input has passed its delay; nothing before that can be changed.
     """
 
-    def __init__(self, controller: PredictiveController, belief: Belief, reference: Array):
-        filter, goal, dtype = controller.estimator._filter, controller.goal, reference.dtype
+    def __init__(self, controller: PredictiveController, state: ControllerState, reference: Array):
+        filter, goal, dtype = controller.estimator._filter, state.goal, reference.dtype
+        belief, self.terminal = state.belief, state.tuning
         self.controller, self.dynamics = controller, (dynamics := filter.dynamics)
         delay, nu, moves = dynamics.delay, len(dynamics.delay), len(controller.knots)
         times = np.arange(min(delay), max(delay) + controller.horizon)
-        sent = under_way(belief, delay)
-        self.x, w = run_ahead(controller, belief, sent[: times[0]])
-        self.d = dynamics.scale("d", belief.d)
+        sent = _under_way(belief, delay)
+        self.x, w = controller._run_ahead(belief, sent[: times[0]])
+        self.d = dynamics.scale("d", belief.d.value)
 
         def carry(w: Array, _: None) -> tuple[Any, tuple[Any, Any]]:
-            carried = filter.carry @ w
-            return carried[dynamics.order :], (carried[: dynamics.order], filter.on_output @ w)
+            push, w_next = filter.split(filter.carry @ w)
+            return w_next, (push, filter.on_output @ w)
 
         self.pushes, self.biases = jax.lax.scan(carry, w, length=len(times))[1]
         # The input at each time is `fixed + basis @ plan`.
@@ -116,7 +181,7 @@ class _Problem:
         rate = goal.du_max / dynamics.scaling.scales("u").astype(dtype)
         u_ends = [dynamics.scale("u", end) for end in (goal.u_min, goal.u_max)]
         y_ends = [dynamics.scale("y", end) for end in (goal.y_min, goal.y_max)]
-        self.watched = len(times) * controller.limits_y
+        self.watched = len(times) if controller.limits_y else 0
         self.low, self.high = [
             jnp.concatenate([jnp.tile(u, moves), jnp.tile(du, moves), jnp.tile(y, self.watched)])
             for u, du, y in zip(u_ends, (-rate, rate), y_ends, strict=True)
@@ -130,7 +195,7 @@ class _Problem:
     def _terms(self, plan: Array, y: Array, drift: Array) -> _Terms:
         """From a plan, its outputs, and the state's change in the last sample."""
         errors, changes = y - self.aim, self.rates @ plan - self.last
-        beyond = self.controller.terminal @ jnp.concatenate([drift, errors[-1]])
+        beyond = self.terminal @ jnp.concatenate([drift, errors[-1]])
         return _Terms(
             jnp.concatenate(
                 [(errors * self.tracking[None]).ravel(), self.effort * changes, beyond]
@@ -163,7 +228,7 @@ class _Problem:
         errors = [
             (Y * self.tracking[None, :, None]).reshape(-1, len(plan)),
             self.effort[:, None] * self.rates,
-            self.controller.terminal @ jnp.concatenate([Drift, Y[-1]]),
+            self.terminal @ jnp.concatenate([Drift, Y[-1]]),
         ]
         identity = jnp.eye(len(plan), dtype=plan.dtype)
         rows = [identity, self.rates, Y[: self.watched].reshape(-1, len(plan))]
@@ -182,7 +247,8 @@ class _Problem:
         def cost(terms: _Terms) -> Array:
             return terms.errors @ terms.errors + limits.cost(terms.rows)
 
-        step = solve_qp(H, now.errors @ slopes.errors, slopes.rows, now.rows, limits)
+        slope = now.errors @ slopes.errors
+        step, _, more = descend(H, slope, slopes.rows, now.rows, limits, NEWTON_STEPS)
         before = cost(now)
         promised = cost(_Terms(now.errors + slopes.errors @ step, now.rows + slopes.rows @ step))
         # Near the optimum the gain is lost in rounding, which must not stop the last steps.
@@ -201,4 +267,4 @@ class _Problem:
         held = jnp.tile(self.last[: self.basis.shape[1]], len(self.controller.knots))
         escaped = ~jnp.isfinite(before + jnp.sum(H))
         plan = jnp.where(escaped, held, jnp.where(better, known(plan + length * step, plan), plan))
-        return plan, escaped | (better & ~agreed)
+        return plan, escaped | (better & (more | ~agreed))

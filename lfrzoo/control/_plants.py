@@ -11,16 +11,17 @@ from jaxtyping import Float
 
 from .._errors import LfrzooError, check_not_result
 from ..data._dataset import check_sample_time
+from ..models._fields import replace
 from ..models._model import AbstractScaledModel
 from ..systems._system import AbstractSystem, advance
-from ._controller import AbstractController
 from ._dynamics import evaluated
 from ._estimator import Estimator
+from ._survey import steady_state
 
 
 def open_plant(
     plant: Any,
-    controller: AbstractController,
+    estimator: Estimator,
     x0: Any,
     rest: tuple[np.ndarray, ...],
     d: Float[np.ndarray, "time nd"],
@@ -31,7 +32,7 @@ def open_plant(
     Without `x0`, a model starts at rest with the signals `rest`, which are u, y and d.
     """
     check_not_result(plant, "give")
-    scaling = controller.scaling
+    scaling = estimator.scaling
     check_sample_time("the plant", getattr(plant, "ts", None), "the controller", scaling.ts)
     if isinstance(plant, AbstractSystem):
         # Inputs beyond the controller's, such as the gyroscope's disk, follow the system's own.
@@ -48,10 +49,10 @@ def open_plant(
         return x0, lambda x, u, k: np.asarray(moved(x, np.r_[u, own[k]])), observe
     step: Any = getattr(plant, "step", plant)
     if isinstance(plant, AbstractScaledModel):
-        x0 = _resting_state(plant, controller.estimator, rest) if x0 is None else x0
+        x0 = _resting_state(plant, estimator, rest) if x0 is None else x0
         step = _bind(_step, evaluated(plant))
-    elif plant is controller.model and x0 is None:
-        x0 = _resting_state(plant, controller.estimator, rest)
+    elif plant is estimator.model and x0 is None:
+        x0 = _resting_state(plant, estimator, rest)
     if not callable(step) or x0 is None:
         raise LfrzooError(
             f"plant is a {type(plant).__name__} and x0 is {x0!r}; give a model, a system, or a "
@@ -67,22 +68,20 @@ def open_plant(
     )
 
 
-def steady_input(controller: AbstractController, y: np.ndarray, d: np.ndarray) -> np.ndarray:
+def steady_input(controller: Any, y: np.ndarray, d: np.ndarray) -> np.ndarray:
     """The input with which the controller's model rests at `y`, as far as the limits allow."""
     region, goal, filter = controller.region, controller.goal, controller.estimator._filter
     dynamics, tracked = filter.dynamics, goal.tracking > 0
-    gaps = np.c_[(region.y - dynamics.scale("y", y))[:, tracked], region.d - dynamics.scale("d", d)]
-    nearest = np.argmin(np.sum(gaps**2, axis=1))
-    u = dynamics.unscale("u", region.v[nearest])
-    y = np.where(tracked, y, dynamics.unscale("y", region.y[nearest]))
-    # What the estimator takes for a load is what this input lacks.
-    load = filter.on_input @ np.asarray(controller.init(u, y, d).belief.mean)[dynamics.order :]
-    return np.clip(u + load * dynamics.scaling.scales("u"), goal.u_min, goal.u_max)
+    target = np.r_[dynamics.scale("y", y)[tracked], dynamics.scale("d", d)]
+    nearest = np.argmin(np.sum((np.c_[region.y[:, tracked], region.d] - target) ** 2, axis=1))
+    start, limits = np.r_[region.x[nearest], region.v[nearest]], (goal.u_min, goal.u_max)
+    point = steady_state(filter, tracked, target, start, limits)[0]
+    return dynamics.unscale("u", point[dynamics.order :])
 
 
-def compiled_step(controller: AbstractController) -> Callable[..., Any]:
-    """`controller.step`, with less overhead in each call."""
-    return _bind(_step, controller)
+def compiled_step(controller: Any) -> Callable[..., Any]:
+    """`controller.step`, with less overhead in each call, and compiled once whatever its notes."""
+    return _bind(_step, replace(controller, notes=()))
 
 
 def _resting_state(plant: Any, own: Estimator, signals: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -7,12 +7,11 @@ import numpy as np
 
 from .._precision import in_float64
 from ..analysis._python_control import labels, python_control
-from ._controller import AbstractController
 from ._plants import compiled_step, steady_input
 
 
 @in_float64
-def controller_system(controller: AbstractController, name: str | None) -> Any:
+def controller_system(controller: Any, name: str | None) -> Any:
     """Inputs are the set points, then y, then d; outputs are u.
 
     python-control starts every state at zero. So the first state says whether the controller has
@@ -20,7 +19,8 @@ def controller_system(controller: AbstractController, name: str | None) -> Any:
     """
     scaling, step = controller.scaling, compiled_step(controller)
     ny, middle = len(scaling.y), [scaling.offsets(group) for group in "uyd"]
-    leaves, structure = jax.tree.flatten(controller.init(*middle))
+    # The goal is no state here, for its infinite limits would upset python-control's solvers.
+    leaves, structure = jax.tree.flatten(controller.init(*middle)._replace(goal=None))
     ends = np.cumsum([leaf.size for leaf in leaves])
 
     @in_float64
@@ -28,12 +28,14 @@ def controller_system(controller: AbstractController, name: str | None) -> Any:
         reference, y, d = np.split(np.asarray(inputs, np.float64), [ny, 2 * ny])
         if x[0]:
             parts = np.split(np.asarray(x[1:], np.float64), ends[:-1])
-            shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
-            state = jax.tree.unflatten(structure, shaped)
+            pairs = zip(parts, leaves, strict=True)
+            shaped = [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in pairs]
+            state = jax.tree.unflatten(structure, shaped)._replace(goal=controller.goal)
         else:
             state = controller.init(steady_input(controller, y, d), y, d)
         state, u = step(state, reference, y, d)
-        return np.concatenate([[1.0], *map(np.ravel, jax.tree.leaves(state))]), np.array(u)
+        parts = map(np.ravel, jax.tree.leaves(state._replace(goal=None)))
+        return np.concatenate([[1.0], *parts]), np.array(u)
 
     y, d, u = labels(*([c.name for c in group] for group in (scaling.y, scaling.d, scaling.u)))
     references = labels([*y, *d, *u], [name + "_reference" for name in y])[1]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 # A hard limit is this much stiffer than the cost. What is left of its breach is clipped.
 STIFFNESS = 1e4
-_NEWTON_STEPS = 50
+NEWTON_STEPS = 50
 _LINE_STEPS = 20
 
 
@@ -46,6 +46,13 @@ def solve_qp(
     limits: Limits,
 ) -> Float[Array, " n"]:
     """The s that minimises sᵀ H s + 2 slopeᵀ s + limits.cost(rows + G s)."""
+    return descend(H, slope, G, rows, limits, NEWTON_STEPS)[0]
+
+
+def descend(
+    H: Array, slope: Array, G: Array, rows: Array, limits: Limits, most: Array | int
+) -> tuple[Array, Array, Array]:
+    """`solve_qp` in at `most` so many steps: s, the steps taken, and whether more were due."""
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         s, count, _ = carry
@@ -60,7 +67,7 @@ def solve_qp(
         return s + length * direction, count + 1, ~same & (length > 0)
 
     start = jnp.zeros_like(slope), jnp.int32(0), jnp.bool_(True)
-    return jax.lax.while_loop(lambda c: c[2] & (c[1] < _NEWTON_STEPS), newton, start)[0]
+    return jax.lax.while_loop(lambda c: c[2] & (c[1] < most), newton, start)
 
 
 def _line_search(

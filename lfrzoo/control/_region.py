@@ -9,7 +9,8 @@ from jaxtyping import Float
 from .._errors import LfrzooError, warn
 from ..models._fields import Values
 from ..simulation._predict import out_of_range
-from ._estimator import per_channel
+from ._checks import check_fields, require
+from ._estimator import read_range
 from ._goal import ControlGoal
 from ._kalman import KalmanFilter
 from ._survey import TAILS, Survey
@@ -32,6 +33,11 @@ class ControlRegion(eqx.Module):
     d: Float[Values, "points nd"]
     y: Float[Values, "points ny"]
     notes: tuple[str, ...] = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        check_fields(self)
+        require(self, "low", self.low <= self.high, "below high")
+        require(self, "x", len(self.x) > 0, "at least one steady state")
 
 
 def find_region(
@@ -71,14 +77,8 @@ def _ends(filter: KalmanFilter, goal: ControlGoal, visited: Visited, y_range: An
     if y_range is None:
         ends = filter.dynamics.unscale("y", np.quantile(visited.y, [TAILS, 1 - TAILS], axis=0))
         return np.clip(ends, goal.y_min, goal.y_max)
-    if not hasattr(y_range, "__len__") or len(y_range) != 2:
-        raise LfrzooError(f"y_range is {y_range!r}; give (low, high)")
-    ends = np.array([per_channel("each end of y_range", end, channels) for end in y_range])
-    if not (np.isfinite(ends).all() and np.all(ends[0] <= ends[1])):
-        raise LfrzooError(
-            f"y_range is {y_range!r}; give (low, high), finite and in that order, each one number "
-            "or one for each output"
-        )
+    if not np.isfinite(ends := read_range("y_range", y_range, channels)).all():
+        raise LfrzooError(f"y_range is {y_range!r}; give finite ends")
     if np.any(((ends < goal.y_min) | (ends > goal.y_max)) & (goal.tracking > 0)):
         raise LfrzooError(f"y_range is {y_range!r}, beyond y_min or y_max; narrow it")
     return ends

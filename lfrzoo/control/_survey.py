@@ -3,10 +3,15 @@
 import itertools
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from ._dynamics import linearise_at
+from .._precision import to_numpy
+from ._dynamics import UnitDynamics
+from ._equilibrium import settle
 from ._goal import ControlGoal
 from ._kalman import KalmanFilter
 from ._tuning import Visited
@@ -18,6 +23,7 @@ _LEVELS = {1: 21, 2: 7, 3: 4, 4: 3}
 _MOST_POINTS = 100
 # In deviations of the data: what is left of a steady state's equations once it is found.
 _SETTLED = 1e-4
+_STEPS = 60
 # The share of the set points that must show a second branch before it is believed.
 _BRANCH = 0.15
 
@@ -38,7 +44,7 @@ class Survey:
         self, filter: KalmanFilter, goal: ControlGoal, visited: Visited, low: Any, high: Any
     ):
         self.filter, self.dynamics, self.tracked = filter, filter.dynamics, goal.tracking > 0
-        self.limits = [self.dynamics.scale("u", end) for end in (goal.u_min, goal.u_max)]
+        self.limits = goal.u_min, goal.u_max
         d_ends = np.quantile(visited.d, [TAILS, 1 - TAILS], axis=0)
         self.targets = _grid(np.r_[low, d_ends[0]], np.r_[high, d_ends[1]])
         self.reference: np.ndarray | None = None
@@ -65,31 +71,9 @@ class Survey:
         )
 
     def _settle(self, target: np.ndarray, start: np.ndarray, limited: bool = True) -> _Rest:
-        n, tracked, weight = self.dynamics.order, self.tracked, float(self.filter.response)
-        aim, d = np.split(target, [tracked.sum()])
-        cache: dict[bytes, Any] = {}
-
-        def at(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            if (key := z.tobytes()) not in cache:
-                x_next, y, A, B, C, D = linearise_at(self.dynamics, z[:n], z[n:], d)
-                J = np.r_[weight * np.c_[A - np.eye(n), B], np.c_[C, D][tracked]]
-                error = np.r_[weight * (x_next - z[:n]), y[tracked] - aim]
-                cache[key] = error + 0 * J.sum(), J, y
-            return cache[key]
-
-        low, high = (
-            np.r_[np.full(n, np.inf) * s, e] for s, e in zip((-1, 1), self.limits, strict=True)
-        )
-        bounds = (low, high) if limited else (-np.inf, np.inf)
-        z = np.clip(start, *bounds)
-        if np.isfinite(at(z)[0]).all():
-            options: Any = dict(method="dogbox", max_nfev=40, ftol=1e-4, gtol=1e-12, xtol=1e-10)
-            options |= dict(jac=lambda z: at(z)[1], bounds=bounds)
-            from scipy.optimize import least_squares
-
-            z = least_squares(lambda z: at(z)[0], z, **options).x
-        error, J, y = at(z)
-        if not np.abs(error).max() < _SETTLED:
+        n, limits = self.dynamics.order, self.limits if limited else (-np.inf, np.inf)
+        z, error, J, y = steady_state(self.filter, self.tracked, target, start, limits)
+        if not np.abs(error + 0 * J.sum()).max() < _SETTLED:
             return _Rest(z[:n], z[n:], y, 0)
         # The determinant of [A − I, B; C, D] has the sign of the gain, but for the flips of a pole
         # that passes through 1, which do a controller no harm.
@@ -119,7 +103,7 @@ class Survey:
             return int(np.argmax(self.good))
         if flipped.any() and (whole or self.targets.shape[1] > outputs):
             return int(np.argmax(flipped))
-        for column in self.targets.T[: outputs * whole]:
+        for column in self.targets.T[: outputs if whole else 0]:
             missed = ~np.isin(column, column[self.good])
             at_end = missed & np.isin(column, [column.min(), column.max()])
             if at_end.any() or (outputs == 1 and missed.any()):
@@ -160,6 +144,33 @@ class Survey:
         if part is None:
             return "give other limits or another y_range, or records of a narrower range of d"
         return f"{range_text(*part)} would do"
+
+
+def steady_state(
+    filter: KalmanFilter, tracked: np.ndarray, target: np.ndarray, start: np.ndarray, limits: Any
+) -> tuple[np.ndarray, ...]:
+    """The (x, v) near `start` that holds the tracked outputs and d at `target`, within the limits.
+
+    Also returns what is left of its equations, their Jacobian, and all outputs.
+    """
+    dynamics, free = filter.dynamics, np.full(filter.dynamics.order, np.inf)
+    low, high = (dynamics.scale("u", np.broadcast_to(end, len(dynamics.delay))) for end in limits)
+    rows, bounds = np.flatnonzero(tracked), (np.r_[-free, low], np.r_[free, high])
+    return to_numpy(_steady_state(dynamics, filter.response, rows, target, start, bounds))
+
+
+@eqx.filter_jit
+def _steady_state(
+    dynamics: UnitDynamics, weight: Any, rows: Any, target: Any, start: Any, bounds: Any
+) -> tuple[Array, ...]:
+    n, (aim, d) = dynamics.order, jnp.split(target, [len(rows)])
+
+    def residual(z: Array) -> Array:
+        x_next, y, _ = dynamics(z[:n], z[n:], d)
+        return jnp.concatenate([weight * (x_next - z[:n]), y[rows] - aim])
+
+    z = settle(residual, start, _STEPS, *bounds)
+    return z, residual(z), jax.jacfwd(residual)(z), dynamics(z[:n], z[n:], d)[1]
 
 
 def range_text(low: np.ndarray, high: np.ndarray) -> str:

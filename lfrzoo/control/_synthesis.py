@@ -61,7 +61,8 @@ def design_lpv(
         answer, why_not = problem.guaranteed(insist=bool(guarantee))
         if answer is None and guarantee:
             raise LfrzooError(f"{why_not}; {problem.remedy()}")
-        notes += [f"There is no guarantee: {why_not}."] * (answer is None)
+        if answer is None:
+            notes.append(f"There is no guarantee: {why_not}.")
     answer = answer or problem.sampled()
     bound = problem.bound(answer.P)
     claim = (

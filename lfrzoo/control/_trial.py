@@ -99,8 +99,7 @@ def try_out(controller: AbstractController, plants: Sequence[Any] = ()) -> LoopT
     y, d = dynamics.unscale("y", region.y), dynamics.unscale("d", region.d)
     # Points come from the ends inwards. So the steps start in the middle, and then cross it all.
     visits = np.repeat([points[-1], *points], [hold // 4] + [hold] * len(points))
-    white = np.diag(filter.process)[dynamics.order :]
-    noise = np.sqrt(filter.sensor + filter.white @ white) * scaling.scales("y")
+    noise = np.sqrt(filter.noise) * scaling.scales("y")
     steps = [
         close_loop(controller, y[visits], plant, d=d[visits], noise=noise)
         for plant in (None, *plants)

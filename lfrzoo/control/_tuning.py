@@ -12,9 +12,10 @@ from .._errors import LfrzooError, warn
 from .._precision import to_numpy
 from ..data._dataset import Dataset
 from ..models._fields import Values, replace
-from ..models._model import Model
+from ..models._model import Model, extras_of
 from ._dynamics import Local, UnitDynamics, linearise_at
 from ._kalman import Belief, KalmanFilter
+from ._sensors import trusting
 
 # In deviations of the data. The load is taken to wander this far within the response time.
 _WANDER = 0.05
@@ -49,8 +50,8 @@ def tune(
 ) -> KalmanFilter:
     """Each pass over the records gives the next one the size of the states and of the noise."""
     variance = np.full(len(dynamics.scaling.y), _GUESSED_NOISE**2)
-    reach = _step_response(_centre(dynamics))[2]
-    dynamics = replace(dynamics, size=np.where(reach > 1e-12, reach, 1) * dynamics.size)
+    travel = _step_response(_centre(dynamics))[2]
+    dynamics = replace(dynamics, size=np.where(travel > 1e-12, travel, 1) * dynamics.size)
     for _ in range(_PASSES if records else 0):
         visited, variance = follow(_build(model, dynamics, variance, noise, drift), records)
         low, middle, high = np.quantile(visited.x, [0.01, 0.5, 0.99], axis=0)
@@ -65,7 +66,7 @@ def tune(
     return _build(model, dynamics, variance, noise, drift)
 
 
-def calm(filter: KalmanFilter, du_max: Float[Values, " nu"]) -> KalmanFilter:
+def within_rate_limit(filter: KalmanFilter, du_max: Float[Values, " nu"]) -> KalmanFilter:
     """The filter for inputs with a rate limit, which a restless load would keep at that limit."""
     moving = filter.dynamics.order + filter.loads
     variances = np.diag(filter.process)
@@ -98,7 +99,7 @@ def _build(
     ny = len(scaling.y)
     response, gain, _ = _step_response(_centre(dynamics))
     on_input, on_output = _load_directions(gain)
-    loads, coloured = on_input.shape[1], getattr(model, "noise", None)
+    loads, coloured = on_input.shape[1], extras_of(model).noise
     # No load can be met sooner than the dead time, and a filter that tries is upset by the least
     # error in it.
     rates = _WANDER**2 / response / (1 + np.array(dynamics.delay) @ on_input**2 / response) ** 2
@@ -138,7 +139,9 @@ def _build(
         np.diag(initial),
         np.array(float(response)),
         loads,
-        getattr(model, "guard", None),
+        extras_of(model).guard,
+        trusting(ny),
+        trusting(len(scaling.d)),
     )
 
 
@@ -203,8 +206,7 @@ def _follow(filter: KalmanFilter, *signals: Any) -> tuple[Any, Any]:
         first, u, y, d = now
         belief = jax.lax.cond(first, lambda: filter.start(u, y, d), lambda: belief)
         belief, before = filter.correct(belief, u, y, d)
-        point, w = filter.signals(belief, u), filter.split(belief)[1]
-        y_hat = filter.dynamics(*point)[1] + filter.on_output @ w
+        point, y_hat = filter.signals(belief, u), filter.outputs(belief, u)
         after = filter.dynamics.scale("y", y) - y_hat
         return filter.advance(belief, u), ((*point, y_hat), before * after)
 

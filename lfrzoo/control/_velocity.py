@@ -7,7 +7,7 @@ With ξ = [x⁺ − x; y − r] for the tracked outputs,
 A constant load or set point drops out, so a law that brings ξ to zero leaves no offset.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -17,9 +17,9 @@ from ..models._fields import Values
 from ._dynamics import Local
 
 # A small price on every state keeps the Riccati matrix definite for a model that is not minimal.
-_STATE_PRICE = 1e-6
+STATE_PRICE = 1e-6
 # The first leaves the margin that a check in floating point needs.
-_DISCOUNTS = (1 + 1e-6, 0.999, 0.99, 0.9, 0.5)
+_DISCOUNTS = (1 + 1e-6, 0.999)
 _FACTORS, _NEAR_BEST = 3.0 ** np.arange(16), 1.05
 
 
@@ -54,26 +54,26 @@ def increments(local: Local, Q: Float[np.ndarray, " ny"], R: np.ndarray) -> Incr
 
 
 def riccati(system: Increments) -> Float[np.ndarray, "points n n"]:
-    """The least cost from ξ on, ξᵀ P ξ, were the plant to stay as it is at each point.
+    """The least cost from ξ on, ξᵀ P ξ, were the plant to stay as it is at each point."""
+    Q = system.H.T @ system.H + STATE_PRICE * np.eye(system.H.shape[1])
+    pairs = zip(system.A, system.B, strict=True)
+    return np.array([solve_riccati(A, B, Q, system.R) for A, B in pairs])
 
-    A learned model may have a mode on the unit circle that no input moves. Its cost is endless
-    unless the future is discounted, which is then done as little as will do. Else P is NaN.
+
+def solve_riccati(A: Any, B: Any, Q: Any, R: Any) -> Float[np.ndarray, "n n"]:
+    """NaN if a mode grows that no input moves.
+
+    A learned model may have such a mode on the unit circle. Its cost is endless unless the future
+    is discounted, which is then done by a thousandth a sample.
     """
-    Q = system.H.T @ system.H + _STATE_PRICE * np.eye(system.H.shape[1])
-
-    def solve(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        for discount in _DISCOUNTS:
-            try:
-                P = scipy.linalg.solve_discrete_are(
-                    discount * A, discount * B, Q, np.diag(system.R)
-                )
-                np.linalg.cholesky(P)
-            except (np.linalg.LinAlgError, ValueError):
-                continue
-            return P
-        return np.full_like(A, np.nan)
-
-    return np.array([solve(A, B) for A, B in zip(system.A, system.B, strict=True)])
+    for discount in _DISCOUNTS:
+        try:
+            P = scipy.linalg.solve_discrete_are(discount * A, discount * B, Q, np.diag(R))
+            np.linalg.cholesky(P)
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        return P
+    return np.full_like(A, np.nan)
 
 
 def step_costs(

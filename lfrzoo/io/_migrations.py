@@ -7,6 +7,12 @@ to `MIGRATIONS`, which raises the version, and a folder of samples to tests/samp
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from ..control._controller import AbstractController
+from ..control._goal import ControlGoal
+from ..control._kalman import KalmanFilter
+from ..control._sensors import trusting
 from ..models._extras import Extras
 from ..models._model import AbstractScaledModel
 
@@ -20,6 +26,13 @@ def _add_extras(cls: type, fields: Fields) -> Fields:
 
 def _to_version_3(cls: type, fields: Fields) -> Fields:
     """Whatever version 3 added gets the value that leaves it switched off."""
+    if cls is ControlGoal:
+        return {"reference_rate": np.full(np.shape(fields["tracking"]), np.inf)} | fields
+    if cls is KalmanFilter:
+        scaling = fields["dynamics"].scaling
+        return {f"{g}_sensors": trusting(len(getattr(scaling, g))) for g in "yd"} | fields
+    if issubclass(cls, AbstractController):
+        return {"notes": ()} | fields
     return vars(Extras()) | fields if cls is Extras else fields
 
 

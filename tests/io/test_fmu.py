@@ -20,6 +20,7 @@ pytestmark = needs_gcc
 MODEL = with_all_extras(random_lfr(hidden=(4,)), delay=(2, 0))
 (U, D), X0 = random_signals(MODEL, 30), np.linspace(-1, 1, MODEL.nx)
 START = {f"x0[{i}]": value for i, value in enumerate(X0, 1)}
+HELD = START | {"look_ahead": 0}
 INPUTS, OUTPUTS = ["u0", "u1", "d0"], ["y0", "y1"]
 
 
@@ -41,7 +42,7 @@ def test_a_unit_is_valid_and_has_names_units_and_its_sample_time(path):
     found = [(v.name, v.causality, v.unit) for v in description.modelVariables]
     assert found == [
         *((name, "input", "V") for name in INPUTS),
-        *((name, "parameter", None) for name in START),
+        *((name, "parameter", None) for name in HELD),
         *((name, "output", "V") for name in OUTPUTS),
     ]
     assert float(description.defaultExperiment.stepSize) == 0.1
@@ -52,7 +53,7 @@ def test_fmpy_simulates_it_as_we_do(path, expected, start):
     time = start + 0.1 * np.arange(len(U))
     signals = np.rec.fromarrays([time, *U.T, *D.T], names=["time", *INPUTS])
     result = fmpy.simulate_fmu(
-        path, start_time=start, stop_time=time[-1] + 0.1, input=signals, start_values=START
+        path, start_time=start, stop_time=time[-1] + 0.1, input=signals, start_values=HELD
     )
     # FMPy reads the outputs at the end of each step, where those of its start are still held.
     found = np.column_stack([result[name] for name in OUTPUTS])
@@ -70,7 +71,7 @@ def test_outputs_answer_to_the_inputs_of_their_sample_and_are_held(path, expecte
 
 def test_a_host_whose_step_is_slightly_off_never_slips_a_sample(path, expected, tmp_path):
     step = 0.1 * (1 + 5e-5)
-    with started(path, tmp_path, START) as (unit, put, get):
+    with started(path, tmp_path, HELD) as (unit, put, get):
         for k in range(len(U)):
             put(INPUTS, np.r_[U[k], D[k]])
             unit.doStep(k * step, step)
@@ -79,7 +80,7 @@ def test_a_host_whose_step_is_slightly_off_never_slips_a_sample(path, expected, 
 
 def test_a_long_step_takes_every_sample_and_can_be_taken_back(x64, path, tmp_path):
     held = MODEL.simulate(U[[0] * 8], D[[0] * 8], X0).y
-    with started(path, tmp_path, START) as (unit, put, get):
+    with started(path, tmp_path, HELD) as (unit, put, get):
         put(INPUTS, np.r_[U[0], D[0]])
         unit.doStep(0, 0.25)
         snapshot = unit.getFMUstate()

@@ -2,9 +2,10 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from string import Template
+from types import MappingProxyType
 from typing import NamedTuple
 
 from ....analysis._matrices import operating_point
@@ -14,16 +15,22 @@ from .._source import channel_lines, external_prefix, identifier
 STEP = "void ${n}_step($real *x, const $real *u, const $real *d, $real *y)"
 SCHEDULE = "void ${n}_schedule(const $real *x, const $real *u, const $real *d, $real *p)"
 
+# The bits that a controller's `status` returns, the lowest first.
+FLAGS = ("rejected", "limited", "unfinished", "outside")
+
 
 class Ports(NamedTuple):
     """The channels in each array that the C functions take, in the order of their arguments.
 
     A channel's `offset` is its typical value. A model has no `init`, and `start` is its state.
+    Only a controller has `settings`, with their first values, and a `status`.
     """
 
     start: dict[str, Sequence[Channel]]
     inputs: dict[str, Sequence[Channel]]
     outputs: dict[str, Sequence[Channel]]
+    settings: Mapping[str, Sequence[tuple[Channel, float]]] = MappingProxyType({})
+    status: Mapping[str, Sequence[Channel]] = MappingProxyType({})
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A unit's shared library for this machine."""
 
 import os
+import platform
 import shlex
 import shutil
 import subprocess
@@ -35,7 +36,17 @@ def binaries(name: str, sources: Mapping[str, str]) -> dict[str, bytes]:
             content = Path(folder, library).read_bytes()
         except OSError as error:
             return _without(f"{compiler[0]} failed ({error.strerror})")
-    return {f"binaries/{system}{64 if sys.maxsize > 2**32 else 32}/{library}": content}
+    return {f"binaries/{folder}/{library}": content for folder in _folders(system)}
+
+
+def _folders(system: str) -> list[str]:
+    """Names such as `linux64` mean x86. Since FMI 2.0.4 other processors have platform tuples."""
+    machine, bits = platform.machine().lower(), 64 if sys.maxsize > 2**32 else 32
+    if machine in ("x86_64", "amd64", "x86", "i386", "i686", ""):
+        return [f"{system}{bits}"]
+    machine = f"aarch{bits}" if machine.startswith(("arm", "aarch")) else machine
+    # FMPy and others look in the folder of x86 alone, on any processor, so it gets a copy.
+    return [f"{machine}-{'windows' if system == 'win' else system}", f"{system}{bits}"]
 
 
 def _without(reason: str) -> dict[str, bytes]:

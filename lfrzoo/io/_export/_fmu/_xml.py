@@ -13,7 +13,7 @@ _ABILITIES = """canHandleVariableCommunicationStepSize canNotUseMemoryManagement
 def model_description(
     program: Program, variables: Variables, name: str, guid: str, ts: float, sources: Sequence[str]
 ) -> bytes:
-    timing = f"{ts:.9g} s" + ", since its own is not known" * (program.scaling.ts is None)
+    timing = f"{ts:.9g} s" + (", since its own is not known" if program.scaling.ts is None else "")
     root = tree.Element(
         "fmiModelDescription",
         fmiVersion="2.0",
@@ -26,19 +26,20 @@ def model_description(
     add = tree.SubElement
     interface = add(root, "CoSimulation", dict.fromkeys(_ABILITIES, "true"), modelIdentifier=name)
     _fill(add(interface, "SourceFiles"), "File", "name", sources)
-    if units := sorted({channel.unit for _, channel in variables.all} - {""}):
+    if units := sorted({channel.unit for _, channel, _ in variables.all} - {""}):
         _fill(add(root, "UnitDefinitions"), "Unit", "name", units)
     add(root, "DefaultExperiment", startTime="0", stopTime=repr(1000 * ts), stepSize=repr(ts))
     listed = add(root, "ModelVariables")
-    for reference, (causality, channel) in enumerate(variables.all):
+    for reference, (kind, channel, start) in enumerate(variables.all):
         variable = add(listed, "ScalarVariable", name=channel.name, valueReference=str(reference))
-        variable.set("causality", causality)
-        variable.set("variability", "fixed" if causality == "parameter" else "continuous")
+        signal = kind in ("input", "output")
+        variable.set("causality", kind if signal else "parameter")
+        variable.set("variability", "continuous" if signal else kind)
         real = add(variable, "Real", {"unit": channel.unit} if channel.unit else {})
         real.set("nominal", repr(float(channel.scale)))
-        if causality != "output":
-            real.set("start", repr(float(channel.offset)))
-    outputs = [str(i) for i, (causality, _) in enumerate(variables.all, 1) if causality == "output"]
+        if kind != "output":
+            real.set("start", repr(float(start)).replace("inf", "INF"))
+    outputs = [str(i) for i, (kind, *_) in enumerate(variables.all, 1) if kind == "output"]
     structure = add(root, "ModelStructure")
     for part in ("Outputs", "InitialUnknowns"):
         _fill(add(structure, part), "Unknown", "index", outputs)
