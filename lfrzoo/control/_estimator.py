@@ -11,7 +11,7 @@ from .._precision import cast, in_float64, to_numpy, working_dtype
 from ..data._dataset import Dataset, Records, as_records
 from ..models._continuous import check_discrete
 from ..models._fields import replace
-from ..models._model import AbstractScaledModel, Model, extras_of
+from ..models._model import AbstractScaledModel, Model, extras_of, first_state
 from ..models._scaling import Channel, Scaling
 from ..models._scheduler import as_sample
 from ..simulation._prepare import Frame
@@ -63,7 +63,7 @@ class Estimator(eqx.Module):
         records = [] if data is None else check_records(model, data)
         self.model = model = _check_model(model)
         n = model.nx - sum(extras_of(model).delay)
-        x0 = np.zeros(model.nx) if x0 is None else as_sample("x0", x0, model.nx, float)
+        x0 = first_state(model) if x0 is None else as_sample("x0", x0, model.nx, float)
         dynamics = unit_dynamics(model, records, np.array(x0)[:n])
         scaling = dynamics.scaling
         noise = None if noise is None else per_channel("noise", noise, scaling.y, least=0)
