@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..models._model import extras_of
+from ..models._model import extras_of, for_stepping
 from ..models._parameterisation import plain
 from ._observer import Observer, kalman_gain
 from ._simulator import Simulator
@@ -39,6 +39,7 @@ def observer_of(model: Any, stream: Stream) -> Observer:
 
 def ahead(observer: Observer, states: Matrix, track: Track, horizon: int) -> Matrix:
     """The outputs from row `horizon` − 1 on, each from the observer's state that long before."""
+    observer = for_stepping(observer)
     size = min(max(_VALUES_AT_ONCE // observer.nx, 256), 1 << (track.length - 1).bit_length())
     u, d = (np.pad(signal, ((0, size), (0, 0))) for signal in (track.u, track.d))
     x, count = np.pad(states, ((0, size), (0, 0))), track.length - horizon + 1

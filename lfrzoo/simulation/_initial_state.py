@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..models._model import extras_of
+from ..models._model import extras_of, first_state
 from ._limits import wild
 from ._simulator import Simulator
 from ._stream import Matrix, Stream, Track, Vector
@@ -37,7 +37,7 @@ def initial_state(
     """The estimate. It reads the outputs of the first `window` samples and of no others."""
     head, nx, point = track.part(0, window), simulator.nx, simulator.point(theta)
     if not (count := np.count_nonzero(~np.isnan(head.y))):
-        return np.zeros(nx)
+        return _first(simulator, theta)
     visited = _visited(simulator, theta, track, Stream([head], weights))
     mean, precision = _prior(visited)
     copies = {n: Stream([head] * n, weights) for n in {1, nx}}
@@ -121,12 +121,18 @@ def _encode(model: Any, u: Any, y: Any, d: Any) -> Any:
     return model.encode(u, y, d)
 
 
+def _first(simulator: Simulator, theta: Vector) -> Vector:
+    """The model's own first guess. Equations such as 1 / T have no value at zero."""
+    x = first_state(simulator.observer(theta).model)
+    return np.pad(x, (0, simulator.nx - len(x)))
+
+
 def _visited(simulator: Simulator, theta: Vector, track: Track, head: Stream) -> Matrix:
     """States that the record may begin in."""
     if not simulator.observer(theta).gain.any():  # With a gain, a free run may mean nothing.
         u, d, y = track.part(0, _PRIOR_SAMPLES)
         head = Stream([Track(u, d, np.full_like(y, np.nan))])
-    x = simulator.run(simulator.point(theta), np.zeros(simulator.nx), head)[0]
+    x = simulator.run(simulator.point(theta), _first(simulator, theta), head)[0]
     if any(delay := extras_of(model := simulator.observer(theta).model).delay):
         # What entered before the record began is most like its first input.
         x[:, model.nx - sum(delay) : model.nx] += np.repeat(head.u[0] - head.u, delay, axis=1)

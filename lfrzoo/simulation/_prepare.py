@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._errors import LfrzooError, check_count
+from .._errors import LfrzooError
 from .._precision import to_numpy
 from ..data._dataset import Dataset, check_channels, check_even, check_sample_time
 from ..models._continuous import ContinuousModel
 from ..models._fields import as_matrix, replace
+from ..models._flow import SampledModel
 from ..models._model import AbstractScaledModel, Model, with_extras
+from ..models._own import check_step
 from ..models._scaling import Scaling, unit_channels
 from ._stream import Matrix, Track, Vector
 from ._timing import calibrated, steps_of, typical_step, with_clock
@@ -24,6 +24,8 @@ _SAME_RATE = 1.5
 def with_scaling(model: Any, scaling: Scaling) -> Any:
     """`model` with the channels of `scaling`, and its own operating point."""
     scaling = replace(scaling, u0=model.scaling.u0, y0=model.scaling.y0)
+    if isinstance(model, SampledModel) and scaling.ts is None:  # Its step depends on it.
+        scaling = replace(scaling, ts=model.ts)
     return eqx.tree_at(lambda m: m.scaling, model, scaling)
 
 
@@ -62,7 +64,7 @@ class Frame:
             check_even(name, records)
         self.sizes = (first.nu, first.nd, first.ny)
         if self.scaling is None:
-            _check_step(self.model, getattr(model, "nx", None), self.sizes)
+            check_step(self.model, *self.sizes)
             self.weights = 1 / _deviations(records)
         else:
             timeless = replace(self.scaling, ts=None)
@@ -138,25 +140,3 @@ def _deviations(records: Sequence[Dataset]) -> Vector:
     y = np.ma.masked_invalid(np.concatenate([record.y for record in records]))
     deviations = np.ma.filled(y.std(axis=0), 0.0) if y.size else np.zeros(0)
     return np.where(deviations > 0, deviations, 1.0)
-
-
-def _check_step(model: Any, nx: Any, sizes: tuple[int, ...]) -> None:
-    """Trace a user's `step` once, so that a wrong size is reported before any compilation."""
-    if nx is None:
-        raise LfrzooError(
-            f"{type(model).__name__} does not say how many states it has; give it an attribute nx"
-        )
-    nx, (nu, nd, ny) = check_count("the model's nx", nx), sizes
-    signals = [jax.ShapeDtypeStruct((size,), jnp.float64) for size in (nx, nu, nd)]
-    try:
-        x_next, y = eqx.filter_eval_shape(lambda m, *v: m.step(*v), model, *signals)
-    except (TypeError, ValueError, IndexError) as error:
-        raise LfrzooError(
-            f"the model's step fails on x, u and d of sizes {nx}, {nu} and {nd} ({error}); "
-            "it must take one sample of each and return (x_next, y)"
-        ) from error
-    if x_next.shape != (nx,) or (y.shape or (1,)) != (ny,):
-        raise LfrzooError(
-            f"the model's step returns shapes {x_next.shape} and {y.shape}; "
-            f"its nx and the record call for ({nx},) and ({ny},)"
-        )

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..models._model import for_stepping
 from ..models._parameterisation import is_parameterisation, plain
 from ._kernels import Compiled, Kernels, shared
 from ._layout import Layout, lay_out
@@ -43,7 +44,7 @@ class Simulator:
                 nodes[i] = evaluate.node(fixed, flat(live), blank=any(own))
                 self._maps += [(span, evaluate, fixed)] * any(own)
             moving += [any(own)] * len(jax.tree.leaves(nodes[i]))
-        layout, _, constants = lay_out(jax.tree.unflatten(treedef, nodes), moving)
+        layout, _, constants = lay_out(for_stepping(jax.tree.unflatten(treedef, nodes)), moving)
         self._kernels = shared(Kernels, layout, constants, self.nx, *sizes)
         self._constants = jax.device_put(constants)
 
