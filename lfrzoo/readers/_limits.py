@@ -1,6 +1,8 @@
-"""How large a record may be. Readers check what a file claims before they allocate it."""
+"""How large a record may be, and checks of the sizes that a file claims, before they are used."""
 
+import struct
 import zipfile
+from pathlib import Path
 
 from .._errors import LfrzooError
 
@@ -8,6 +10,7 @@ MAX_BYTES = 512 * 2**20
 MAX_VALUES = 50_000_000
 MAX_CHANNELS = 10_000
 MAX_VARIABLES = 100_000
+MAX_CELLS = 2_000_000
 MAX_DEPTH = 16
 MAX_LINE = 2**20
 MAX_SHEET_CELLS = 10_000_000
@@ -33,3 +36,11 @@ def check_archive(archive: zipfile.ZipFile) -> None:
     # `zipfile` never unpacks more of a member than the size that is declared here.
     check_bytes(sum(member.file_size for member in archive.infolist()))
     check_limit(len(archive.infolist()), MAX_VARIABLES, "variables")
+
+
+def is_cut_short(path: Path, at: int, header: str) -> bool:
+    """Whether a file ends inside a block. From `at` on, each has a `header` that holds its size."""
+    content, layout = path.read_bytes(), struct.Struct(header)
+    while at + layout.size <= len(content):
+        at += layout.size + layout.unpack_from(content, at)[0]
+    return at != len(content)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import LfrzooError
 from ._channels import listed
-from ._limits import MAX_CHANNELS, MAX_VALUES, check_depth, check_limit
+from ._limits import MAX_CELLS, MAX_CHANNELS, MAX_VALUES, MAX_VARIABLES, check_depth, check_limit
 from ._table import Column, Table
 
 
@@ -16,7 +16,13 @@ class Budget:
     """Counts the values that a file declares, before they are read."""
 
     def __init__(self) -> None:
-        self.values = 0
+        self.values = self.variables = self.cells = 0
+
+    def count(self, *, text: bool) -> None:
+        """One more array. The texts in a column of cells are samples, and not variables."""
+        self.cells, self.variables = self.cells + 1, self.variables + (not text)
+        check_limit(self.cells, MAX_CELLS, "cells")
+        check_limit(self.variables, MAX_VARIABLES, "variables")
 
     def spend(self, shape: Sequence[int]) -> None:
         self.values += math.prod(shape)
@@ -32,7 +38,7 @@ def table_of(source: Any) -> Table:
         frame = source.lazy().collect()
         return Table([Column(series.name, _polars_cells(series)) for series in frame])
     if isinstance(source, Mapping | np.ndarray):
-        return from_arrays(_leaves("", source, 0))
+        return from_arrays(fields("", source))
     raise LfrzooError("give a path, a pandas or Polars frame, a dict of arrays, or an array")
 
 
@@ -77,29 +83,22 @@ def is_sparse_signal(shape: Sequence[int]) -> bool:
 
 def dense(shape: Sequence[int], rows: Any, starts: Any, values: Any) -> np.ndarray:
     """A matrix from MATLAB's compressed columns: entry `starts[j]` is the first of column `j`."""
-    counts = np.diff(np.asarray(starts, np.int64))
-    if len(counts) != shape[1] or counts.min() < 0 or counts.sum() > min(len(rows), len(values)):
-        raise ValueError("a sparse array whose shape does not fit its values")
-    matrix, used = np.zeros(shape), counts.sum()
-    matrix[np.asarray(rows[:used], np.int64), np.repeat(np.arange(shape[1]), counts)] = values[
-        :used
-    ]
-    return matrix
+    import scipy.sparse
+
+    matrix = scipy.sparse.csc_array((values, rows, starts), shape, float)
+    matrix.check_format(full_check=True)
+    return matrix.toarray()
 
 
-def fields(name: str, array: np.ndarray) -> Iterator[tuple[str, Any]]:
-    """An array under its name, or each field of a structured one."""
-    return _leaves(name, array, 0)
-
-
-def _leaves(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+def fields(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """An array under its name, or each field of a structured one or of a dict."""
     check_depth(depth)
     keys = (
         value if isinstance(value, Mapping) else getattr(getattr(value, "dtype", 0), "names", None)
     )
     if keys is not None:
         for key in keys:
-            yield from _leaves(f"{name}.{key}" if name else str(key), value[key], depth + 1)
+            yield from fields(f"{name}.{key}" if name else str(key), value[key], depth + 1)
     elif np.ma.isMaskedArray(value):
         yield name, _with_none(value.data, np.ma.getmaskarray(value))
     else:
@@ -119,17 +118,13 @@ def frame_columns(frame: Any) -> list[Column]:
     # The index comes last, so that column numbers are those of `iloc`.
     for level, name in enumerate(frame.index.names):
         index = frame.index.get_level_values(level)
-        if name is not None or index.dtype.kind in "mM" or _is_periods(index):
+        if name is not None or index.dtype.kind in "mM" or hasattr(index, "to_timestamp"):
             columns.append(Column("index" if name is None else title(name), _pandas_cells(index)))
     return columns
 
 
-def _is_periods(series: Any) -> bool:
-    return str(series.dtype).startswith("period[")
-
-
 def _pandas_cells(series: Any) -> np.ndarray:
-    if _is_periods(series):
+    if hasattr(series.array, "to_timestamp"):
         return np.asarray(series.array.to_timestamp())
     if series.dtype.kind in "mM":
         return np.asarray(series.to_numpy(f"{series.dtype.kind}8[ns]"))

@@ -1,5 +1,6 @@
 """From a file or a data frame to a Dataset."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal, overload
 
@@ -87,21 +88,8 @@ def read(  # pyright: ignore[reportInconsistentOverload]
         encoding: The text encoding, for a code page other than the Western one.
         day_first: Whether 01/02/2024 is the first of February.
     """
-    options = Options(
-        time=time,
-        ts=ts,
-        time_unit=time_unit,
-        rows=rows,
-        split=split,
-        resample=resample,
-        uneven=uneven,
-        sheet=sheet,
-        header=header,
-        separator=separator,
-        decimal=decimal,
-        encoding=encoding,
-        day_first=day_first,
-    )
+    keywords = locals()
+    options = Options(**{field.name: keywords[field.name] for field in dataclasses.fields(Options)})
     with reading(label(source)):
         records = select(load_table(source, options), u, y, d, options, several=bool(split))
     return records if split else records[0]

@@ -58,7 +58,12 @@ def select(
         if t is not None and timing.ts:
             parts = resample(t, parts, timing.ts)
         u, y, d = map(parts.get, "uyd")
-        records.append(Dataset(u, y, d, timing.ts, t=None if timing.ts else t, **labels))
+        if len(next(iter(parts.values()))) > (1 if len(timing.pieces) > 1 else 0):
+            records.append(Dataset(u, y, d, timing.ts, t=None if timing.ts else t, **labels))
+    if not records:
+        raise LfrzooError(f"no piece has two samples with every input; leave out {option('split')}")
+    if lost := len(timing.pieces) - len(records):
+        warn(f"splitting leaves out {lost} piece(s) that lack an input or are one sample long")
     return records
 
 

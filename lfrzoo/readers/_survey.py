@@ -15,11 +15,12 @@ from .time._clock import time_column
 from .time._runs import find_runs, is_titled_run
 from .time._several import on_one_clock
 from .time._stamps import holds_stamps
+from .time._stated import owner
 from .time._timing import SamplingError, Timing, find_timing
 
 _HINTS = {
     "u": r"u|in|input|cmd|command|control|ref|setpoint|voltage|current|torque|force|pwm|duty",
-    "y": r"y|out|output|response|speed|velocity|position|angle|level|temp|temperature",
+    "y": r"y|out|output|response|speed|velocity|gyro|position|angle|level|temp|temperature",
 }
 
 
@@ -28,7 +29,7 @@ class Summary:
     """What a column holds.
 
     `kind` is "numbers", "timestamps", "text", or "ambiguous" for the reason in `note`. A `ramp`
-    only ever rises, like a counter or a clock.
+    only ever rises, like a counter or a clock. A signal that `steps` jumps and then holds.
     """
 
     column: Column
@@ -39,6 +40,7 @@ class Summary:
     missing: int = 0
     unreadable: int = 0
     ramp: bool = False
+    steps: bool = False
     note: str = ""
 
 
@@ -56,7 +58,11 @@ def summarise(table: Table, column: Column, options: Options) -> Summary:
         return Summary(column, "text", length)
     low, high = (float(known.min()), float(known.max())) if len(known) else (None, None)
     ramp = len(known) > 2 and bool((known[1:] > known[:-1]).all())
-    return Summary(column, "numbers", length, low, high, length - len(known) - bad, bad, ramp)
+    jumps = np.abs(np.diff(known))[known[1:] != known[:-1]]
+    # A coarse sensor holds too, but moves by a small part of its range.
+    steps = 0 < len(jumps) < len(known) / 2 and bool(jumps.mean() >= np.ptp(known) / 10)
+    missing = length - len(known) - bad
+    return Summary(column, "numbers", length, low, high, missing, bad, ramp, steps)
 
 
 def guess_roles(
@@ -64,14 +70,20 @@ def guess_roles(
 ) -> dict[str, list[Column]]:
     """`named`, with a likely input and output where it has none."""
     roles = dict(named)
-    taken = [column for group in named.values() for column in group]
+    # MATLAB's iddata says which is which.
+    first = next((owner(c.matrix) for c in table.columns if "OutputData" in c.aliases), "?")
+    for group, key in {} if any(named.values()) else {"u": "InputData", "y": "OutputData"}.items():
+        roles[group] = [c for c in table.columns if c.matrix == f"{first}.{key}"]
+    taken = [column for group in roles.values() for column in group]
     free = [s for s in summaries if s.low != s.high and s.column not in taken]
     length = len(taken[0].cells) if taken else max((len(s.column.cells) for s in free), default=0)
     clock = time_column(table, taken, length, options)
     clocks = {clock, *(column.clock for column in table.columns)}
     # A signal with a clock of its own can be resampled to go with any other.
     if timed := [s for s in free if s.column.clock]:
-        free = timed
+        # Those that are logged seldom are housekeeping.
+        most = max(s.length for s in timed)
+        free = [s for s in timed if s.length >= most / 10 or len(timed) < 10]
     else:
         free = [s for s in free if len(s.column.cells) == length]
     free = [s for s in free if s.column not in clocks]
@@ -86,7 +98,10 @@ def guess_roles(
     def doubt(summary: Summary, group: str) -> tuple[bool, ...]:
         holes = summary.unreadable > 0 or (group == "u" and summary.missing > 0 and not sparse)
         other = _is_hinted(summary.column, "y" if group == "u" else "u")
-        return holes, not _is_hinted(summary.column, group), summary.ramp, other
+        hinted, fits = _is_hinted(summary.column, group), summary.steps == (group == "u")
+        # Of two signals, the one that steps and holds is the input. Of more, it may be a flag.
+        shaped = fits and len(free) == 2 and group == "u" and not other
+        return holes, not shaped, not hinted, summary.ramp, other, not fits
 
     # A lone signal is the output of a system without input.
     for group in "uy" if len(free) > 1 or roles["y"] else "y":

@@ -45,6 +45,7 @@ class Table:
         notes: What the reader assumed or left out, shown when a channel is not found.
         decimal: The decimal mark that the text proves, if any.
         place: Where the user's editor shows a row, such as `"line 7"`.
+        cut_short: Whether the file was cut off, so that some channels end before others.
     """
 
     columns: list[Column]
@@ -52,6 +53,7 @@ class Table:
     notes: list[str] = dataclasses.field(default_factory=list)
     decimal: str | None = None
     place: Callable[[int], str] | None = None
+    cut_short: bool = False
 
     def __post_init__(self) -> None:
         check_limit(len(self.columns), MAX_CHANNELS, "channels")

@@ -6,8 +6,8 @@ import unicodedata
 _SECONDS = {
     spelling: seconds
     for seconds, spellings in {
-        1.0: "s sec secs second seconds sek sekunden",
-        1e-3: "ms msec millis millisecond milliseconds",
+        1.0: "s sec secs second seconds sek sekunden seg segundos secondes с сек 秒",
+        1e-3: "ms msec millis millisecond milliseconds мс 毫秒",
         1e-6: "us μs usec μsec micros microsecond microseconds",
         1e-9: "ns nsec nanos nanosecond nanoseconds",
         1e-12: "ps picosecond picoseconds",

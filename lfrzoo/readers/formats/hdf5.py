@@ -1,20 +1,17 @@
 """MATLAB files of version 7.3, and other HDF5 files."""
 
-import itertools
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ..._errors import require
-from .._limits import MAX_VARIABLES, check_bytes, check_depth, check_limit
-from .._objects import Budget, dense, fields, from_arrays, is_sparse_signal
+from .._limits import MAX_CELLS, check_bytes, check_depth, check_limit
+from .._objects import Budget, dense, is_sparse_signal
 from .._options import Options
 from .._table import Table
-from ._matlab_tables import table_columns
+from ._matlab_values import table_of_values
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_NO_SIGNALS = ("MATLAB_empty", "MATLAB_object_decode")
 
 
 def claims(path: Path, head: bytes) -> bool:
@@ -23,49 +20,55 @@ def claims(path: Path, head: bytes) -> bool:
 
 def load(path: Path, options: Options) -> Table:
     h5py = require("h5py", "files", "reading a MATLAB 7.3 or HDF5 file")
-    budget, counter = Budget(), itertools.count(1)
+    budget = Budget()
 
-    def members(name: str, group: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    def members(group: Any, depth: int) -> dict[str, Any]:
         # HDF5 sorts by name, so MATLAB notes the order of a struct's fields.
         order = [b"".join(field).decode() for field in group.attrs.get("MATLAB_fields", ())]
+        found = {}
         for key in dict.fromkeys([*filter(set(group).__contains__, order), *group]):
             # Other links may lead into other files. `#refs#` is reached through its owners.
             if not key.startswith("#") and isinstance(group.get(key, getlink=True), h5py.HardLink):
-                yield from leaves(f"{name}.{key}" if name else key, group[key], depth + 1)
+                value = value_of(node := group[key], depth + 1)
+                # A cell has a class of its own; the field of an array of structs has none.
+                if isinstance(value, list) and len(value) > 1 and "MATLAB_class" not in node.attrs:
+                    found |= {f"[{i}].{key}": item for i, item in enumerate(value)}
+                else:
+                    found[key] = value
+        return found
 
-    def leaves(name: str, node: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    def value_of(node: Any, depth: int) -> Any:
         check_depth(depth - 1)
-        check_limit(next(counter), MAX_VARIABLES, "variables")
         kind = node.attrs.get("MATLAB_class")
-        if kind in (b"char", "char") or any(mark in node.attrs for mark in _NO_SIGNALS):
-            yield name, None
-        elif "MATLAB_sparse" in node.attrs:
-            parts = dict(members("", node, depth))
+        budget.count(text=(text := kind in (b"char", "char")))
+        if "MATLAB_empty" in node.attrs:
+            return ""
+        if isinstance(node, h5py.Group) and "MATLAB_sparse" in node.attrs:
+            parts = members(node, depth)
             shape = (int(node.attrs["MATLAB_sparse"]), parts["jc"].size - 1)
-            if is_sparse_signal(shape) and parts.get("data", ()) is not None:
-                budget.spend(shape)
-                yield name, dense(shape, parts.get("ir", []), parts["jc"], parts.get("data", []))
-        elif isinstance(node, h5py.Group):
-            yield from members(name, node, depth)
-        elif (
-            not isinstance(node, h5py.Dataset) or node.external or node.is_virtual or not node.size
-        ):
-            yield name, None
-        elif h5py.check_ref_dtype(node.dtype):
-            check_limit(node.size, MAX_VARIABLES, "variables")
-            # A cell has a class of its own; the field of an array of structs has none.
-            owner, dot, field = (name, "", "") if kind else name.rpartition(".")
-            for i, reference in enumerate(node[...].flat):
-                item = f"{owner}[{i}]{dot}{field}" if node.size > 1 else name
-                yield from leaves(item, node.file[reference], depth + 1)
-        elif node.dtype.hasobject or node.dtype.names == ("real", "imag"):
-            yield name, None
-        else:
-            budget.spend((node.size, max(1, node.dtype.itemsize // 8)))
-            if node.chunks:
-                check_bytes(node.dtype.itemsize * math.prod(node.chunks))
-            # MATLAB writes a matrix column by column, so HDF5 holds its transpose.
-            yield from fields(name, node[...].T if kind else node[...])
+            if not is_sparse_signal(shape) or parts.get("data", ()) is None:
+                return None
+            budget.spend(shape)
+            return dense(shape, parts.get("ir", []), parts["jc"], parts.get("data", []))
+        if "MATLAB_object_decode" in node.attrs and (kind != b"iddata" or hasattr(node, "shape")):
+            return None
+        if isinstance(node, h5py.Group):
+            return members(node, depth)
+        if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual or not node.size:
+            return None
+        if h5py.check_ref_dtype(node.dtype):
+            check_limit(node.size, MAX_CELLS, "cells")
+            return [value_of(file[reference], depth + 1) for reference in node[...].flat]
+        if node.dtype.hasobject or node.dtype.names == ("real", "imag"):
+            return None
+        budget.spend((node.size, max(1, node.dtype.itemsize // 8)))
+        check_bytes(node.dtype.itemsize * math.prod(node.chunks or ()))
+        # MATLAB writes a matrix column by column, so HDF5 holds its transpose.
+        array = node[...].T if kind else node[...]
+        if text:
+            rows = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in array]
+            return rows[0] if len(rows) == 1 else rows
+        return array
 
     def reaches_out(name: str, link: Any) -> bool | None:
         """Whether a link leads to another file, which the reader of tables would follow."""
@@ -74,8 +77,6 @@ def load(path: Path, options: Options) -> Table:
         return True if outside or isinstance(link, h5py.ExternalLink) else None
 
     with h5py.File(path, "r", locking=False) as file:
-        arrays, tables, notes = list(leaves("", file, 0)), [], []
-        if "#subsystem#" in file and not file.visititems_links(reaches_out):
-            tables, notes = table_columns(path)
-    found = {column.name.rpartition(".")[0] for column in tables}
-    return from_arrays((pair for pair in arrays if pair[0] not in found), notes, tables)
+        values = members(file, 0)
+        has_objects = "#subsystem#" in file and not file.visititems_links(reaches_out)
+    return table_of_values(values, path if has_objects else None, options)

@@ -15,12 +15,14 @@ from .._limits import MAX_CHANNELS, MAX_VALUES, MAX_VARIABLES, check_limit
 from .._options import Options
 from .._table import Column, Table
 from ..text._cells import as_number, to_numbers
+from ..text._dialect import split
 from ..text._encoding import to_utf8
+from ..text._layout import is_cut
 from ..time._stamps import holds_stamps, to_seconds
 from . import text as plain
 
 _SPECIAL = re.compile(rb"(?ms)^\*\*\*Start_Special.*?(?:^\*\*\*End_Special[^\n]*|\Z)")
-_NUMBER = re.compile(rb"(?:^|\t)[-+]?\d")
+_NUMBER = re.compile(r"[-+]?\d")
 _HEADER_LINE = re.compile(rb"(?m)^[A-Za-z*][^\n]*")
 
 
@@ -49,11 +51,12 @@ def load(path: Path, options: Options) -> Table:
     if b"\nX_Value" not in text:
         return plain.load(path, options)
     separator = "," if re.search(rb"(?m)^Separator.Comma", text[:2000]) else "\t"
-    above, last = text.rsplit(b"\n", 2)[-2:]
+    lines = text.rsplit(b"\n", 30)[1:]
     # A row may lack its comment, but not its numbers.
-    if 0 < len(_NUMBER.findall(last)) < len(_NUMBER.findall(above)) and separator == "\t":
+    rows = [[c for c in split(line.decode(), separator) if _NUMBER.match(c)] for line in lines]
+    if len(rows) > 1 and rows[-1] and is_cut(rows, len(rows[-2])):
         warn("the last line is cut short, and is left out")
-        text = text.removesuffix(last)
+        text = text.removesuffix(lines[-1])
     kinds: dict[tuple[str, ...], list[_Segment]] = {}
     for segment in _segments(_SPECIAL.sub(b"", text.removeprefix(b"\xef\xbb\xbf")), separator):
         kinds.setdefault(tuple(segment.header["X_Value"]), []).append(segment)
@@ -121,9 +124,7 @@ def _columns(
     made = functools.cache(lambda times: Column("X_Value", np.frombuffer(times), "s"))
     for i, column in enumerate(columns):
         if names[i] == "X_Value":
-            x = to_numbers(Table([Column("x", column.cells)], decimal=decimal), column, Options())[
-                0
-            ]
+            x, _ = to_numbers(Table([Column("x", column.cells)]), column, Options(decimal=decimal))
             stamps = None if np.isnan(x).all() else x
             continue
         if names[i] == "Comment":

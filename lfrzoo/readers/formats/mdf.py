@@ -1,10 +1,12 @@
 """ASAM MDF, versions 2 to 4, as measurement and calibration tools for vehicles write it."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..._errors import warn
 from .._apart import apart
 from .._channels import listed
 from .._limits import MAX_CHANNELS, check_bytes, check_limit
@@ -13,6 +15,10 @@ from .._options import Options
 from .._table import Column, Table
 
 _TIME = 1
+_NO_VALUE = re.compile(
+    rb"(?i)(?<![a-z])(?:sna|n/?a|nan|not?[ _]?(?:avail|valid|value|signal|data)\w*|unavail\w*"
+    rb"|invalid|nicht[ _]ver\w+|ung..?ltig)(?![a-z])"
+)
 
 
 def claims(path: Path, head: bytes) -> bool:
@@ -21,6 +27,9 @@ def claims(path: Path, head: bytes) -> bool:
 
 def load(path: Path, options: Options) -> Table:
     columns, skipped = apart(_columns, path, "asammdf", "instruments", "reading ASAM MDF")
+    with path.open("rb") as file:
+        if file.read(5) == b"UnFin":
+            warn("the log was not closed by its logger, and may be cut short")
     notes = [f"left out, as no channel of numbers: {listed(skipped, 8)}"] if skipped else []
     return Table(columns, notes=notes)
 
@@ -45,14 +54,32 @@ def _columns(path: Path) -> tuple[list[Column], list[str]]:
                 master is not None and getattr(group.channels[master], "sync_type", _TIME) <= _TIME
             )
             clock = None
-            for signal in mdf.select(wanted, ignore_value2text_conversions=True, copy_master=False):
-                values = signal.samples
-                if values.ndim != 1 or values.dtype.kind not in "fiub" or not len(values):
+            for signal in mdf.select(wanted, raw=True, copy_master=False):
+                values = _physical(signal) if signal.samples.dtype.kind in "fiub" else None
+                if values is None or values.ndim != 1 or not len(values):
                     skipped.append(signal.name)
                     continue
-                if signal.invalidation_bits is not None:
-                    values = np.where(np.asarray(signal.invalidation_bits), np.nan, values)
                 if timed:
                     clock = clock or Column("time", np.array(signal.timestamps), "s")
-                columns.append(Column(signal.name, np.array(values), signal.unit, clock=clock))
+                columns.append(Column(signal.name, values, signal.unit, clock=clock))
     return columns, skipped
+
+
+def _physical(signal: Any) -> np.ndarray:
+    """The values in their unit. One that is flagged, or a code for no value, is NaN."""
+    raw, table = signal.samples, signal.conversion
+    values = table.convert(raw, ignore_value2text_conversions=True) if table else raw
+    codes = np.unique(raw) if table and table.referenced_blocks else raw[:0]
+    labels = table.convert(codes, as_object=True) if len(codes) else ()
+    # Buses keep the ends of a signal's range for faults, under names in any language.
+    bits = signal.bit_count - (raw.dtype.kind == "i")
+    faults = [
+        code
+        for code, label in zip(codes.tolist(), labels, strict=True)
+        if isinstance(label, bytes) and label
+        if _NO_VALUE.search(label) or (bits >= 7 and abs(code) > 0.98 * 2**bits)
+    ]
+    missing = np.isin(raw, faults)
+    if signal.invalidation_bits is not None:
+        missing |= np.asarray(signal.invalidation_bits)
+    return np.where(missing, np.nan, values) if missing.any() else np.array(values)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import require, warn
-from .._limits import MAX_CHANNELS, check_limit
+from .._limits import MAX_CHANNELS, check_limit, is_cut_short
 from .._objects import Budget
 from .._options import Options
 from .._table import Column, Table
@@ -27,8 +27,10 @@ def load(path: Path, options: Options) -> Table:
         Budget().spend((sum(lengths),))
         file.seek(0)
         content = nptdms.TdmsFile.read(file)
-    if content.file_status.incomplete_final_segment:
-        warn("the file was not closed by its logger, so its last samples may be missing")
+        file.seek(4)
+        order = ">" if file.read(1)[0] & 0x40 else "<"
+    if cut := is_cut_short(path, 0, order + "12xQ8x"):
+        warn("the file is cut short, or was not closed by its logger; its last samples are missing")
     channels = [c for group in content.groups() for c in group.channels() if len(c)]
     several = len({channel.group_name for channel in channels}) > 1
     origin = min((start for start in map(_start, channels) if start is not None), default=None)
@@ -52,7 +54,7 @@ def load(path: Path, options: Options) -> Table:
             late = 0.0 if start is None else float((start - origin) / np.timedelta64(1, "s"))
             column.clock = clock(late + known.get("wf_start_offset", 0.0), step, len(channel))
         columns.append(column)
-    return Table(columns, scalars)
+    return Table(columns, scalars, cut_short=cut)
 
 
 def _start(channel: Any) -> Any:

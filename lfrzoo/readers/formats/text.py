@@ -19,6 +19,7 @@ from ..text._layout import (
     filled,
     find_layout,
     footer_length,
+    is_cut,
     is_value,
     typical,
 )
@@ -106,8 +107,7 @@ def _end(text: bytes, begin: int, separator: str, least: int) -> int:
             ends.insert(0, end)
             rows.insert(0, cells)
         end = start - 1
-    kept = max(len(rows) - footer_length(rows), 1)
-    if kept > 1 and ends[kept - 1] == len(text) and len(rows[kept - 1]) < least:
+    if len(rows) > 1 and ends[-1] == len(text) and is_cut(rows, least):
         warn("the last line is cut short, and is left out")
-        kept -= 1
-    return ends[kept - 1]
+        rows.pop()
+    return ends[max(len(rows) - footer_length(rows), 1) - 1]

@@ -5,6 +5,7 @@ import io
 from pathlib import Path
 
 from ..._errors import require, warn
+from .._limits import is_cut_short
 from .._objects import Budget
 from .._options import Options
 from .._table import Column, Table
@@ -21,6 +22,9 @@ def load(path: Path, options: Options) -> Table:
         log = pyulog.ULog(file)
     if log.file_corruption:
         warn("the log is damaged in places, and what could not be read there is left out")
+    elif not log.has_data_appended and is_cut_short(path, 16, "<Hx"):
+        seconds = max(log.last_timestamp - log.start_timestamp, 0) / 1e6
+        warn(f"the log is cut short in the middle of a message, {seconds:.1f} s after its start")
     columns, budget = [], Budget()
     for topic in log.data_list:
         name = f"{topic.name}_{topic.multi_id}" if topic.multi_id else topic.name

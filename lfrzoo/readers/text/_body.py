@@ -16,7 +16,7 @@ from .._limits import MAX_VALUES, check_limit
 from .._options import option
 from ._cells import is_missing
 from ._dialect import SPACE, is_open, lines_of, rows_of
-from ._layout import Row, filled
+from ._layout import Row, filled, is_value, two_kinds
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?")
 
@@ -130,6 +130,13 @@ class Body:
             # A cell too few or too many would move the rest of the row to other channels.
             short = count < self.size and used < self.least
             if short or (count > self.size and used > max(self.least, self.named)):
+                sample = next(self._rows()).cells
+                if (
+                    is_value(sample[0])
+                    and row.cells[0][:1].isalpha()
+                    and not is_missing(row.cells[0])
+                ):
+                    raise two_kinds(row, sample)
                 raise LfrzooError(
                     f"line {row.line} has {count} cell(s) where the other rows have {self.size}; "
                     f"correct it, write NaN for a missing value, or check {option('separator')}"

@@ -13,10 +13,11 @@ from .._options import option
 from .._table import Column
 from .._units import bare_unit, is_unit
 from ..time._stamps import is_stamp
-from ._cells import is_missing, is_number
+from ._cells import as_number, is_missing, is_number, shown
 
 HEAD_ROWS = 1000
 
+_DIGITS, _PADDED = re.compile(r"[-+]?[\d.,]*(?:[eE][-+]?\d*)?"), re.compile(r"\d0$|[eE]")
 _SUMMARY = re.compile(
     r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average|avg|min|max|minimum|maximum|std):?",
     re.IGNORECASE,
@@ -79,6 +80,33 @@ def footer_length(rows: Sequence[Sequence[str]]) -> int:
             break
         count += 1
     return count
+
+
+def is_cut(rows: Sequence[Sequence[str]], least: int) -> bool:
+    """Whether the last of these rows, which has no line end, lacks cells or its last digits."""
+    *above, last = rows
+    if len(last) < least:
+        return any(map(is_value, last)) or last[0][:1].isdigit()
+    column = [row[-1] for row in above if len(row) == len(last) and is_number(row[-1])]
+    if not column or not _DIGITS.fullmatch(last[-1]):
+        return False
+    # Decimals and exponent have one length in a fixed format, and nearly one in full precision.
+    tails = [cell.lstrip("+-").lstrip("0123456789") for cell in (*column, last[-1])]
+    *lengths, own = map(len, tails if any(tails) else (*column, last[-1]))
+    evident = len(column) >= 10 or (len(set(lengths)) == 1 and any(map(_PADDED.search, tails)))
+    short = evident and own < min(lengths) - (0 if len(set(lengths)) == 1 else 2)
+    # Without its exponent, a small number is far larger than the rest.
+    *others, value = (abs(as_number(cell, None) or 0) for cell in (*column, last[-1]))
+    grown = "e" in "".join(column).lower() and 10 > value > 100 * max(others)
+    return bool(short or grown or re.search("[eE][-+]?$", last[-1]))
+
+
+def two_kinds(row: Row, sample: Sequence[str]) -> LfrzooError:
+    return LfrzooError(
+        f"it has two kinds of line: samples such as {shown(' '.join(sample))}, and others such as "
+        f"{shown(' '.join(row.cells))} in line {row.line}; put what those log into a column of "
+        "its own, with a value in every row, and delete them"
+    )
 
 
 def body_of(rows: Sequence[Row]) -> list[list[str]]:
@@ -174,6 +202,9 @@ def _first_sample(rows: Sequence[Row], dense: set[int], *, sure: bool) -> int:
         if rows[i].comment or not count(rows[i], _is_word):
             continue
         if count(rows[i], bool) == len(dense) and not _counts_up(rows[i].cells[1:]):
+            tagged = sum(row.cells[0] == rows[i].cells[0] for row in rows) > 1
+            if tagged or filled(rows[i].cells) > filled(rows[first].cells):
+                raise two_kinds(rows[i], rows[first].cells)
             raise LfrzooError(
                 f"line {rows[i].line} is ambiguous: it has both words and numbers, so it may "
                 f"hold names or a sample; say which with {option('header', rows[i].line)} or "

@@ -13,14 +13,15 @@ from .._options import Options, option
 from .._table import Column, Table
 from .._units import seconds_in
 from ..text._cells import shown, to_numbers
-from ._counters import implied_unit
+from ._counters import has_date_title, implied_unit, is_serial_date
 from ._sampling import usual_step
 from ._stamps import holds_dates_alone, holds_stamps, to_seconds
 from ._stated import leaf, owner
 
 _TIME = re.compile(
     r"[%_]*(?:(?:elapsed|rel|relative|sim|test|log|unix|epoch|boot)[ _]?)?"
-    r"(?:t|ts|tout|time|times|time[ _]?stamps?|date[ _]?time|elapsed|uptime|zeit|tijd|temps|tiempo)"
+    r"(?:t|ts|tout|time|times|time[ _]?stamps?|date[ _]?time|elapsed|uptime|zeit|tijd|temps|tiempo"
+    r"|tempo|tid|aika|czas|čas|zaman|время|时间|時間|시간)"
     r"(?:_boot|_unix)?(?:(?: ?[ _/] ?| in |(?<=time)(?=[mun]s))(?P<unit>\w+))?(?::\d+)?"
 )
 
@@ -54,6 +55,8 @@ def time_column(
         lambda c: holds_stamps(c) and not holds_dates_alone(c) and _varies(c),
         lambda c: holds_stamps(c) and _varies(c),
         lambda c: c is table.columns[0] and _may_be_time(c) and _rises(table, c, options),
+        # Whatever its title says, a clock takes even steps. A given `ts` makes this guess needless.
+        lambda c: (options.resample or not options.ts) and _ticks(table, c, options),
     ):
         if found := next(filter(evident, free), None):
             return found
@@ -89,7 +92,9 @@ def instants(
     doubt = ""
     if not scale:
         step = usual_step(np.diff(t[:10_000]))
-        scale, doubt = implied_unit(column.name, start, step, len(t), stated)
+        scale, doubt = implied_unit(
+            column.name, start, step, len(t), stated, is_titled_time(column)
+        )
     return Clock(t if scale == 1 else t * scale, start * scale, doubt)
 
 
@@ -117,6 +122,20 @@ def _rises(table: Table, column: Column, options: Options) -> bool:
     return rises > 0 and rises >= 3 * falls
 
 
+def _ticks(table: Table, column: Column, options: Options) -> bool:
+    """Whether it takes even steps, in a unit of time or in a spreadsheet's serial dates."""
+    # A suffix `_d` is more often the d axis than days.
+    timed = _titled_unit(column) and not column.name.endswith("_d")
+    dated = column is table.columns[0] or has_date_title(column.name)
+    if not (timed or (dated and not column.unit and column.cells.dtype.kind in "fiu")):
+        return False
+    values = to_numbers(table, column, options)[0][:10_000]
+    step = usual_step(steps := np.diff(values))
+    even = len(steps) > 1 and np.mean(np.abs(steps - step) < 0.35 * step) > 0.8
+    whole_days = step == 1 and not has_date_title(column.name)
+    return bool(even and (timed or (is_serial_date(values[0], step) and not whole_days)))
+
+
 def _varies(column: Column) -> bool:
     return len({str(cell) for cell in (*column.cells[:100], column.cells[-1])}) > 1
 
@@ -129,6 +148,10 @@ def _unit_of(column: Column, options: Options) -> float | None:
             f"the time channel {column.name!r} has the unit {column.unit!r}, which is not one of "
             f"time; give {option('time_unit')} or {option('ts')}"
         )
+    return _titled_unit(column)
+
+
+def _titled_unit(column: Column) -> float | None:
     name = re.sub(r":\d+$", "", column.name)
     suffix = re.split(r"[ _/.]|(?<=[a-z])(?=[A-Z])|(?i:(?<=time)(?=[mun]s))", name)[-1]
     return seconds_in(column.unit or ("" if suffix == name and len(suffix) < 2 else suffix))

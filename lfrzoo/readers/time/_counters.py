@@ -1,6 +1,7 @@
 """The unit of a time channel that names none."""
 
 import math
+import re
 
 from ..._errors import LfrzooError
 from .._options import option
@@ -12,8 +13,16 @@ _FRACTIONS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _WALL_STEPS = (900, 1800, 3600, 86_400)
 
 
+def has_date_title(name: str) -> bool:
+    return bool(re.search(r"(?i)(?<![a-z])(?:date|datum|fecha|days?\b|дата|日期|日付)", name))
+
+
+def is_serial_date(start: float, step: float) -> bool:
+    return _SERIAL_DATES[0] <= start < _SERIAL_DATES[1] and step <= 1
+
+
 def implied_unit(
-    name: str, start: float, step: float, length: int, stated: float | None
+    name: str, start: float, step: float, length: int, stated: float | None, titled_time: bool
 ) -> tuple[float, str]:
     """The length of the channel's unit in seconds, and a warning if it may well be another."""
     if stated:
@@ -39,7 +48,9 @@ def implied_unit(
             return scale, doubt(unit, scale, likely) if unit == "ms" and step > 1500 else ""
     minutes = abs(step / 60 - round(step / 60)) < 0.02
     dated = _DATES[0] < start < _DATES[1]
-    if _SERIAL_DATES[0] <= start < _SERIAL_DATES[1] and step <= 1:
+    if is_serial_date(start, step):
+        if has_date_title(name) or not titled_time:
+            return 86400.0, "" if has_date_title(name) else doubt("d", 86400.0, "s")
         raise _ambiguous(name, start, step, "a spreadsheet's days since 1900", "d")
     if start > 1e11 or (step >= 1000 and (not minutes or step > 32 * 86_400)):
         raise _ambiguous(name, start, step, "a fraction of a second", likely)

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from ..._errors import LfrzooError
 from .._limits import MAX_VALUES, check_limit
 from ._sampling import Instants
 
@@ -23,7 +22,7 @@ def resample(t: Instants, signals: dict[str, Signals], ts: float) -> dict[str, S
     own = {g: [_own(t, cells, held=g != "y") for cells in part.T] for g, part in signals.items()}
     inputs = [times for group in own.keys() - {"y"} for times, _ in own[group]]
     if not all(map(len, inputs)):
-        raise LfrzooError("an input has no value in one of its pieces; leave those rows out")
+        return {group: part[:0] for group, part in signals.items()}
     start = max((times[0] for times in inputs), default=t[0])
     # The new clock goes through an output's samples, which then need no interpolation.
     anchor = next((times[0] for times, _ in own.get("y", []) if len(times)), start)

@@ -10,6 +10,7 @@ from jaxtyping import Int
 from .._channels import find, fold
 from .._options import Options
 from .._table import Column, Table
+from ._stated import leaf, owner
 
 _RUN = re.compile(
     r"(?:run|experiment|exp|trial|episode|trajectory|traj|segment)[ _]?(?:id|no\.?|nr\.?|number|#)?"
@@ -25,7 +26,7 @@ class Runs(NamedTuple):
 
 
 def is_titled_run(column: Column) -> bool:
-    return bool(_RUN.fullmatch(fold(column.name)))
+    return bool(_RUN.fullmatch(fold(leaf(column.name))))
 
 
 def find_runs(
@@ -37,7 +38,8 @@ def find_runs(
         column = find(table, "split", options.split)[0]
         return Runs(column.name, _changes(column.cells[:length][rows])[0], True)
     for column in filter(is_titled_run, table.columns):
-        if column not in signals and len(column.cells) == length:
+        near = owner(column.name) in ("", *(owner(signal.name) for signal in signals))
+        if near and column not in signals and len(column.cells) == length:
             starts, labels = _changes(column.cells[rows])
             # A label that comes back is a switch, and one for every row is a counter.
             if labels == len(starts) + 1 > 1 and 3 * labels <= rows.stop - rows.start:

@@ -64,6 +64,10 @@ def on_one_clock(
 ) -> tuple[Table, list[Column]]:
     """The signals in rows of one time channel, with empty cells where a signal has no sample."""
     clocks = list(dict.fromkeys(signal.clock for signal in signals))
+    if table.cut_short and len({tuple(c.cells[:2]) for c in clocks if c}) <= 1:
+        length = min(len(c.cells) for c in (*signals, *filter(is_titled_time, table.columns)))
+        for column in filter(None, (*table.columns, *clocks)):
+            column.cells = column.cells[:length]
     if options.time is not None or len(clocks) == 1 or None in clocks:
         return table, signals
     times = dict(zip(clocks, _seconds(table, [c for c in clocks if c], options), strict=True))

@@ -48,14 +48,16 @@ def stated_sample_time(
     if options.time is False:
         return None
     found = {name: period_of(name, value) for name, value in table.scalars.items()}
+    near = {owner(column.name) for column in signals}
     for column in table.columns:
         title = f"{column.name} [{column.unit}]" if column.unit else column.name
-        if column not in signals and period_of(title, 1.0):
+        # What a logger stamps in a group of its own is a signal, such as a radio's data rate.
+        logged = column.clock and (column.clock.unit or owner(column.name) not in near)
+        if column not in signals and not logged and period_of(title, 1.0):
             values = to_numbers(table, column, options)[0]
             if len(values) and (np.isnan(values) | (values == values[0])).all():
                 found[column.name] = period_of(title, float(values[0]))
     periods = {name: period for name, period in found.items() if period}
-    near = {owner(column.name) for column in signals}
     periods = {name: ts for name, ts in periods.items() if owner(name) in near} or periods
     if periods and not same_step(min(periods.values()), max(periods.values())):
         if not options.ts:
