@@ -27,6 +27,7 @@ from .data._dataset import Dataset as Dataset
 from .data._scores import bfr as bfr
 from .data._scores import nrmse_fit as nrmse_fit
 from .data._scores import rmse as rmse
+from .experiment._excite import excite as excite
 from .io._export import export as export
 from .io._model_file import load as load
 from .io._model_file import save as save

@@ -1,5 +1,6 @@
 """The rules that turn diagnostics into warnings and notes."""
 
+import shlex
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ._trial import Trial, joined, known_scaling, named, own_horizon
 
 FEEDBACK, CORRELATED, COLOURED = "Feedback", "Correlated residuals", "Coloured residuals"
 FEWEST_CHANGES = 5
+_SHORTEST_TEST = 1000
 _COLLINEAR = 0.99
 _SATURATED = 0.25
 _STRAY = 0.002
@@ -80,6 +82,28 @@ def poor_excitation(trial: Trial, train: list[Dataset] | None) -> Iterator[Findi
                 )
             continue
         yield Finding("Poor excitation", f"{name!r} {cause} {where}. {so}; {remedy}.")
+
+
+def with_next_test(
+    findings: list[Finding], trial: Trial, train: list[Dataset] | None
+) -> list[Finding]:
+    """The last of these findings on poor data ends with the command for a better test."""
+    if not findings:
+        return findings
+    records, u = train or trial.records, joined(train or trial.records, "u")
+    words = ["lfrzoo excite", str(max(2 * len(u), _SHORTEST_TEST))]
+    if trial.horizon:
+        words.append("--model MODEL --data FILE --controller FILE")
+    else:
+        words += [shlex.quote(f"--u={name}") for name in records[0].u_names]
+        words += [f"--ts {trial.ts:.6g}"] if trial.ts else []
+    for flag, ends, unknown in (("min", u.min(axis=0), "LOW"), ("max", u.max(axis=0), "HIGH")):
+        pairs = zip(ends, np.ptp(u, axis=0), strict=True)
+        words.append(
+            f"--u-{flag} " + ",".join(f"{v:.6g}" if span else unknown for v, span in pairs)
+        )
+    text = f"{findings[-1].text} For a better test, run: {' '.join(words)} --out test.csv"
+    return [*findings[:-1], findings[-1]._replace(text=text)]
 
 
 def outside_range(trial: Trial, train: list[Dataset] | None) -> Iterator[Finding]:

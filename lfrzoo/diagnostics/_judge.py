@@ -70,11 +70,15 @@ def judge(
     bars, tests = Bars(model, trial.ts), [*rules.correlated_residuals(steady or trial, found)]
     if bars.misfit and not any(finding.title == CORRELATED for finding in tests):
         tests = [rules.misfit(steady or trial)]
+    poor = [
+        *undetermined_gains(steady or trial, behaviour, known, bars),
+        *rules.poor_excitation(trial, known),
+    ]
     findings = [
         *rules.divergence(trial),
         *rest(trial, behaviour),
-        *undetermined_gains(steady or trial, behaviour, known, bars),
-        *rules.poor_excitation(trial, known),
+        *rules.with_next_test([finding for finding in poor if finding.serious], trial, known),
+        *(finding for finding in poor if not finding.serious),
         *rules.outside_range(trial, known),
         *rules.guard(trial),
         *tests,

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import LfrzooError
-from ..data._dataset import Records
+from ..data._dataset import Dataset, Records
 from ..diagnostics._judge import model_of, rival_trials
 from ..diagnostics._trial import Trial, joined, run_trial
 from ..models._model import Model
@@ -57,7 +57,9 @@ def comparison(comparison: Comparison, data: Records, *, window: int = WINDOW) -
 def draw_simulation(trial: Trial, linear: Trial | None = None) -> Figure:
     outputs, inputs = trial.channels("y"), trial.channels("u") + trial.channels("d")
     heights = [230, 110] * len(outputs) + [100] * len(inputs)
-    plot = _Timeline(trial, heights, _SIMULATION_POINTS // (4 * len(outputs) + len(inputs)))
+    plot = Timeline(
+        trial.records, trial.ts, heights, _SIMULATION_POINTS // (4 * len(outputs) + len(inputs))
+    )
     for i, (name, unit) in enumerate(outputs):
         top = 2 * i + 1
         plot.line(top, trial.y[:, i], "measured", INK)
@@ -81,7 +83,7 @@ def draw_simulation(trial: Trial, linear: Trial | None = None) -> Figure:
 
 def draw_scheduling(trial: Trial) -> Figure:
     n_p = trial.p.shape[1]
-    plot = _Timeline(trial, [200 if n_p == 1 else 130] * n_p, _OTHER_POINTS // n_p)
+    plot = Timeline(trial.records, trial.ts, [200 if n_p == 1 else 130] * n_p, _OTHER_POINTS // n_p)
     for i, p in enumerate(trial.p.T, 1):
         plot.line(i, p, f"p{i}", BLUE, listed=False)
         extent = 1.08 * np.nanmax(np.abs(p), initial=1)
@@ -95,7 +97,9 @@ def draw_scheduling(trial: Trial) -> Figure:
 def draw_errors(trials: dict[str, Trial]) -> Figure:
     first = next(iter(trials.values()))
     outputs = first.channels("y")
-    plot = _Timeline(first, [260] * len(outputs), _OTHER_POINTS // (len(outputs) * len(trials)))
+    plot = Timeline(
+        first.records, first.ts, [260] * len(outputs), _OTHER_POINTS // (len(outputs) * len(trials))
+    )
     # The smallest error is drawn last, so that the others do not hide it.
     ranked = sorted(trials, key=lambda name: trials[name].fit(), reverse=True)
     for i, (name, unit) in enumerate(outputs):
@@ -107,19 +111,19 @@ def draw_errors(trials: dict[str, Trial]) -> Figure:
     return plot.figure.update_layout(legend_traceorder="reversed")
 
 
-class _Timeline:
+class Timeline:
     """Rows of thinned lines over one time axis, on which the records follow each other."""
 
-    def __init__(self, trial: Trial, heights: list[int], points: int):
+    def __init__(self, records: list[Dataset], ts: float | None, heights: list[int], points: int):
         self.figure, self._heights = grid(heights, shared_xaxes=True), heights
-        self._starts, self._points = trial.starts, min(max(points, 20), _POINTS_PER_LINE)
+        edges = np.cumsum([0, *map(len, records)])
+        self._starts, self._points = edges[:-1], min(max(points, 20), _POINTS_PER_LINE)
         self._listed: set[str] = set()
-        ts = trial.ts
         self._step = ts or 1.0
         title = "time [s]" if ts else "sample"
         if len(self._starts) > 1:
             title += ", records end to end"
-        self.figure.update_xaxes(range=[0, self._step * max(len(trial.y) - 1, 1)])
+        self.figure.update_xaxes(range=[0, self._step * max(edges[-1] - 1, 1)])
         self.figure.update_xaxes(title_text=title, row=len(heights))
         if len(self._starts) <= _MOST_BOUNDARIES:
             for start in self._starts[1:]:

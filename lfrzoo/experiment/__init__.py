@@ -1,0 +1,1 @@
+"""Which signal to play: a first test, and the next one from a model."""
