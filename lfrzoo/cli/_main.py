@@ -6,7 +6,6 @@ import importlib
 import io
 import os
 import pkgutil
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -24,9 +23,6 @@ _WRITTEN = ("out", "report")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Returns 0, or 2 for a user's mistake, or 128 + the signal that ended it."""
-    if argv is None and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        # The process is ours, and a Ctrl-C while it exits needs no traceback.
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
     outputs = Outputs()
     interrupts, token = Interrupts(outputs), OUTPUTS.set(outputs)
     try:

@@ -105,7 +105,8 @@ def summary(verdict: "Verdict") -> str:
 
     trial = verdict.trial
     opening = [verdict.headline(), verdict.fits(), verdict.against_linear(), verdict.caveat()]
-    opening += [verdict.measure()] * bool(trial.horizon)
+    if trial.horizon:
+        opening.append(verdict.measure())
     blocks = [f"{_fill(trial.title)}\n{_fill(' '.join(filter(None, opening)))}"]
     for title, header, rows in tables(verdict):
         # Words read best from the left, so the cells come padded.

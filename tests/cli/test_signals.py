@@ -3,6 +3,7 @@
 import gc
 import os
 import signal
+import subprocess
 import sys
 import time
 
@@ -99,3 +100,15 @@ def test_a_warning_to_a_closed_terminal_loses_nothing(command, monkeypatch):
     monkeypatch.setattr(sys, "stderr", Closed())
     assert command(lambda: lz._errors.warn("late") or lz.save(random_lfr(), "best.json")) == 0
     assert os.listdir() == ["best.json"]
+
+
+def test_ctrl_c_before_the_command_is_loaded_gives_no_traceback():
+    program = """
+import signal, sys
+from lfrzoo.__main__ import run
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(lambda event, _: event == "import" and signal.raise_signal(signal.SIGINT))
+run()
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True)
+    assert (done.returncode, done.stderr) == (-signal.SIGINT, b"")
