@@ -7,13 +7,15 @@ error is trace(F⁻¹ W). Each segment is the one of many random ones that lower
 import numpy as np
 
 from .._errors import LfrzooError
+from ..simulation._limits import wild
 from ..simulation._stream import Matrix
 from ._rehearsal import Rehearsal, Response
 from ._signals import SPREAD, Limits, steps
 
 DEVIATIONS = 1.96  # For 95 %.
 _SHRINK, _TRIES = 0.8, 25
-_ORDINARY = 6  # Signals.
+_ORDINARY = 8  # Signals.
+_BOLDNESS = 3  # The widest band that a test may have, over that of an ordinary signal.
 
 
 class Designer:
@@ -38,11 +40,15 @@ class Designer:
         (self.at_rest,) = rehearsal.play([np.tile(limits.rest, (enough, 1))], enough)
         rehearsal.state = self.at_rest.state
         ordinary = [self._steps(enough, settling / SPREAD, settling) for _ in range(_ORDINARY)]
-        self._weight = sum(_gram(response.slopes) for _, response in self._admissible(ordinary))
+        self._widest = np.inf
+        responses = [response for _, response in self._admissible(ordinary)]
+        self._weight = sum(_gram(response.slopes) for response in responses)
+        # Nothing tells more than the edge of instability, where the model is least to be trusted.
+        self._widest = _BOLDNESS * np.median([self.band(r).max(axis=0) for r in responses], axis=0)
         self.information = np.eye(self.at_rest.slopes.shape[-1])
 
     def error(self, information: Matrix) -> float:
-        return float(np.trace(np.linalg.solve(information, self._weight)))
+        return float(np.sum(covariance(information) * self._weight))
 
     def band(self, response: Response) -> Matrix:
         """Half the width of the present model's band."""
@@ -79,13 +85,14 @@ class Designer:
         n = len(drawn[0]) * limits.hold
         # The way back to rest must keep them too, or the next segment might have no way to.
         back = self._length * int(np.ceil(self._settling / self._length)) // limits.hold
-        tail = np.tile(limits.rest, (back if np.isfinite(self._y_limits).any() else 0, 1))
+        tail = np.tile(limits.rest, (back, 1))
         for _ in range(_TRIES):
             signals, left = [limits.play(np.r_[values, tail], self._last) for values in drawn], []
             responses = self._rehearsal.play(signals, n)
             for values, signal, response in zip(drawn, signals, responses, strict=True):
                 band = self.band(response)
-                within = np.isfinite(band + response.whitened.sum(axis=2))
+                within = np.isfinite(response.whitened).all(axis=2) & (band <= self._widest)
+                within[wild(response.y + band, self._rehearsal.seen)] = False
                 within &= (low <= response.y - band) & (response.y + band <= high)
                 if within.all():
                     found.append(
@@ -107,6 +114,12 @@ class Designer:
                 "u0 or wider limits, or a controller if the plant needs one"
             )
         return found
+
+
+def covariance(information: Matrix) -> Matrix:
+    """The inverse. No eigenvalue is below the 1 that it began with, whatever rounding says."""
+    values, vectors = np.linalg.eigh(information)
+    return vectors / np.maximum(values, 1) @ vectors.T
 
 
 def _gram(slopes: np.ndarray) -> Matrix:

@@ -19,7 +19,7 @@ from ..models._own import adopt
 from ..models._scaling import unit_channels
 from ..simulation._stream import Matrix
 from ..training._fit import fit
-from ._design import Designer
+from ._design import Designer, covariance
 from ._rehearsal import Rehearsal
 from ._signals import SHAPES, SPREAD, Limits
 
@@ -236,7 +236,7 @@ def _next_test(
         signal[:, :-dithers] if dithers else None,
         (designer.error(after) / designer.error(before)) ** 0.5,
         {
-            name: float(row @ np.linalg.solve(after, row) / (row @ row)) ** 0.5
+            name: float(row @ covariance(after) @ row / (row @ row)) ** 0.5
             for name, row in {}.items()
             if row.any()
         },

@@ -47,6 +47,7 @@ class Rehearsal:
         self._ts, self._d = trial.ts, joined(trial.records, "d")[:, : model.nd].mean(axis=0)
         self.scales, self._offsets = model.scaling.scales("y"), model.scaling.offsets("y")
         noise = np.sqrt(np.nanmean(trial.error[trial.scored] ** 2, axis=0)) / self.scales
+        self.seen = np.array([np.nanmin(trial.y, axis=0), np.nanmax(trial.y, axis=0)])
         self._noise = np.fmax(noise, 100 * _STEP)
         observer = observer_of(frame.model, Stream([frame.track(trial.records[0])]))
         self._simulator = simulator = Simulator(observer, frame.sizes)
