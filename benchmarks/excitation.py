@@ -3,9 +3,9 @@
     python benchmarks/excitation.py [PLANT ...]
 
 `one hold` is random steps, each as long as the plant's dominant time scale. `mixed` is the first
-test of `excite`. `designed` is a third of that, and then the test that `excite` designs from its
-model. Each model is scored on a noise-free record of random steps: half with that one hold, and
-half with holds from a quarter to four times as long. Results go to results/excitation.json.
+test of `excite`. `designed` is a third of that, and then two tests that `excite` designs from the
+model so far. Each model is scored on a noise-free record of random steps: half with that one hold,
+and half with holds from a quarter to four times as long. Results go to results/excitation.json.
 """
 
 import sys
@@ -95,14 +95,17 @@ def measure(plant: Plant, seed: int) -> dict:
 
     limits, noise = dict(u_min=plant.low, u_max=plant.high, ts=ts, seed=seed), NOISE * spread
     settling = 4 * plant.hold * ts
-    first = play(lz.excite(SAMPLES // 3, settling=settling, **limits), noise)
-    model, began = model_of(first), time.process_time()
-    u = lz.excite(SAMPLES - len(first), model=model, data=first, **limits)
+    designed, seconds = [play(lz.excite(SAMPLES // 3, settling=settling, **limits), noise)], 0.0
+    for _ in range(2):
+        model, began = model_of(designed), time.process_time()
+        u = lz.excite(SAMPLES // 3, model=model, data=designed, **limits)
+        seconds = max(seconds, time.process_time() - began)
+        designed.append(play(u, noise))
     return {
-        "design CPU seconds": time.process_time() - began,
+        "design CPU seconds": seconds,
         "one hold": error(play(random_steps(plant, SAMPLES, one, keys[2]), noise)),
         "mixed": error(play(lz.excite(SAMPLES, settling=settling, **limits), noise)),
-        "designed": error([first, play(u, noise)]),
+        "designed": error(designed),
     }
 
 

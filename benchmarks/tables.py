@@ -236,6 +236,17 @@ def coverage() -> str:
     return table(["Plant, noise", "`confidence`", "Quantiles of `ensemble`"], rows)
 
 
+def excitation() -> str:
+    found, tests, rows = results("excitation"), ("one hold", "mixed", "designed"), []
+    for name in [*dict.fromkeys(key.partition("/")[0] for key in found), "All"]:
+        own = [e for key, e in found.items() if name in ("All", key.partition("/")[0])]
+        errors = [f"{median(e[test] for e in own):.2f}" for test in tests]
+        ratios = [f"{median(e['designed'] / e[test] for e in own):.2f}" for test in tests[:2]]
+        rows.append([name, *errors, *ratios, f"{max(e['design CPU seconds'] for e in own):.1f}"])
+    header = ["Median error, %", "One hold", "Mixed", "Designed", "Over one hold", "Over mixed"]
+    return table([*header, "Longest design, CPU s"], rows)
+
+
 def million() -> str:
     run = SUITE["million"]
     steps = run["seconds_per_step"]

@@ -86,7 +86,9 @@ class Designer:
         # The way back to rest must keep them too, or the next segment might have no way to.
         back = self._length * int(np.ceil(self._settling / self._length)) // limits.hold
         tail = np.tile(limits.rest, (back, 1))
-        for _ in range(_TRIES):
+        for tries_left in reversed(range(_TRIES)):
+            if not (tries_left or found):
+                drawn = [np.tile(limits.rest, (len(drawn[0]), 1))]
             signals, left = [limits.play(np.r_[values, tail], self._last) for values in drawn], []
             responses = self._rehearsal.play(signals, n)
             for values, signal, response in zip(drawn, signals, responses, strict=True):

@@ -24,7 +24,7 @@ from ._rehearsal import Rehearsal
 from ._signals import SHAPES, SPREAD, Limits
 
 _SETTLINGS = 20  # In a test, if nothing says how fast the plant is.
-_SEGMENTS, _CANDIDATES, _CANDIDATES_IN_A_LOOP = 12, 32, 6
+_SEGMENTS, _CANDIDATES, _CANDIDATES_IN_A_LOOP = 12, 64, 6
 _WORK = 3e7  # Samples to simulate, over all candidates and directions: a few seconds.
 _DITHER = 0.1  # Of an input's range, on either side.
 
