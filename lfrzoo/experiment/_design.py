@@ -81,25 +81,34 @@ class Designer:
 
     def _admissible(self, drawn: list[Matrix]) -> list[tuple[Matrix, Response]]:
         """The signals, each shrunk towards rest until its response keeps the limits."""
+        if np.isfinite(self._y_limits).any():  # Most of that needs no band, which is the cost.
+            drawn = [values for values, *_ in self._shrunk(drawn, directions=1)]
+        n = len(drawn[0]) * self._limits.hold
+        return [
+            (signal[:n], Response(u[:n], y[:n], slopes[:n], whitened[:n], state))
+            for _, signal, (u, y, slopes, whitened, state) in self._shrunk(drawn, None)
+        ]
+
+    def _shrunk(
+        self, drawn: list[Matrix], directions: int | None
+    ) -> list[tuple[Matrix, Matrix, Response]]:
         limits, (low, high), found = self._limits, self._y_limits, []
         n = len(drawn[0]) * limits.hold
-        # The way back to rest must keep them too, or the next segment might have no way to.
+        # The way back to rest must keep the limits too, or the next segment might be unable to.
         back = self._length * int(np.ceil(self._settling / self._length)) // limits.hold
         tail = np.tile(limits.rest, (back, 1))
         for tries_left in reversed(range(_TRIES)):
             if not (tries_left or found):
                 drawn = [np.tile(limits.rest, (len(drawn[0]), 1))]
             signals, left = [limits.play(np.r_[values, tail], self._last) for values in drawn], []
-            responses = self._rehearsal.play(signals, n)
+            responses = self._rehearsal.play(signals, n, directions)
             for values, signal, response in zip(drawn, signals, responses, strict=True):
                 band = self.band(response)
-                within = np.isfinite(response.whitened).all(axis=2) & (band <= self._widest)
+                within = (low <= response.y - band) & (response.y + band <= high)
+                within &= np.isfinite(response.whitened).all(axis=2) & (band <= self._widest)
                 within[wild(response.y + band, self._rehearsal.seen)] = False
-                within &= (low <= response.y - band) & (response.y + band <= high)
                 if within.all():
-                    found.append(
-                        (signal[:n], Response(*(s[:n] for s in response[:4]), response.state))
-                    )
+                    found.append((values, signal, response))
                     continue
                 # The side of rest on which the signal has just been is the one to blame.
                 end = within.all(axis=1).argmin() + 1
@@ -107,7 +116,7 @@ class Designer:
                 offset = np.clip(values, limits.low, limits.high) - limits.rest
                 blamed = offset * (side - limits.rest) >= 0
                 left.append(limits.rest + offset * np.where(blamed, _SHRINK, _SHRINK**0.25))
-            if not (drawn := left) or len(found) > 2 * len(left):
+            if len(found) > 2 * len(drawn := left):
                 break
         if not found:
             raise LfrzooError(

@@ -13,6 +13,7 @@ from ..data._dataset import Dataset, Records, as_records
 from ..diagnostics._frozen import is_linear
 from ..diagnostics._steady import behaviour_on
 from ..diagnostics._trial import Trial, joined, run_trial
+from ..diagnostics._wording import number
 from ..models._covariance import covariance_of
 from ..models._model import Model, first_state
 from ..models._own import adopt
@@ -25,7 +26,7 @@ from ._signals import SHAPES, SPREAD, Limits
 
 _SETTLINGS = 20  # In a test, if nothing says how fast the plant is.
 _SEGMENTS, _CANDIDATES, _CANDIDATES_IN_A_LOOP = 12, 64, 6
-_WORK = 3e7  # Samples to simulate, over all candidates and directions: a few seconds.
+_WORK = 1e7  # Samples to simulate, over all candidates and directions: a few seconds.
 _DITHER = 0.1  # Of an input's range, on either side.
 
 
@@ -50,10 +51,13 @@ class Plan:
     def __str__(self) -> str:
         if self.narrowing is None:
             return f"A first test of {len(self.record)} samples."
-        shares = ", ".join(f"{name} {100 * share:.2g}%" for name, share in self.parameters.items())
+        shares = ", ".join(
+            f"{name} {number(100 * share, '%', '.2g')}" for name, share in self.parameters.items()
+        )
         return (
             f"After a fit to the old data and these {len(self.record)} samples, the model's bands "
-            f"should be {100 * self.narrowing:.2g}% as wide as now, if its structure is right."
+            f"should be {number(100 * self.narrowing, '%', '.2g')} as wide as now, if its "
+            "structure is right."
         ) + (f" The parameters' intervals: {shares}." if shares else "")
 
 

@@ -69,8 +69,13 @@ class Rehearsal:
         )
 
     @np.errstate(all="ignore")
-    def play(self, signals: list[Matrix], keep: int) -> list[Response]:
-        """Each of these signals of one length, with the state after its first `keep` samples."""
+    def play(
+        self, signals: list[Matrix], keep: int, directions: int | None = None
+    ) -> list[Response]:
+        """Each of these signals of one length, with the state after its first `keep` samples.
+
+        With fewer `directions` than all, it is a quick look whose state is of no use.
+        """
         (x0, _), count, length = self.state, len(signals), len(signals[0]) + 1
         if self._loop:
             u, y, loop_states = zip(*(self._close(s, keep) for s in signals), strict=True)
@@ -83,11 +88,12 @@ class Rehearsal:
             y = [self._frame.outputs(part[:-1]) for part in free]
             tracks += [track._replace(y=part) for track, part in zip(tracks, free, strict=True)]
         stream, states, outputs = Stream(tracks), [], []
-        for point, starts in zip(self._points, x0, strict=True):
+        for point, starts in zip(self._points[: directions and directions + 1], x0, strict=False):
             x, y_hat = self._simulator.run(point, np.repeat(starts, count, axis=0), stream)
             states.append(x[keep::length].reshape(len(starts), count, -1).copy())
             outputs.append(y_hat.reshape(len(starts), count, length, -1)[:, :, :-1].copy())
-        slopes = np.stack([other - outputs[0] for other in outputs[1:]], axis=-1) / self._steps
+        slopes = np.stack([other - outputs[0] for other in outputs[1:]], axis=-1)
+        slopes /= self._steps[:directions]
         whitened, ends = slopes[-1] / self._noise[:, None], np.moveaxis(states, 2, 0)
         parts = u, y, slopes[0], whitened, zip(ends, loop_states, strict=True)
         return [Response(*own) for own in zip(*parts, strict=True)]
