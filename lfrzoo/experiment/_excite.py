@@ -121,9 +121,8 @@ def excite(
         np.random.default_rng(check_count("seed", seed, 0)),
     )
     shape = SHAPES[check_choice("signal", signal, SHAPES)]
-    trial = _trial(
-        model, data, signal, controller is not None or np.any(np.isfinite(np.r_[y_min, y_max]))
-    )
+    limited = not (np.array_equal(y_min, -np.inf) and np.array_equal(y_max, np.inf))
+    trial = _trial(model, data, signal, limited or controller is not None)
     step = check_positive("ts", ts) if ts is not None else (trial and trial.ts) or 1.0
     if trial and trial.ts and not np.isclose(step, trial.ts):
         raise LfrzooError(f"ts is {ts} but the data have {trial.ts:.6g}; leave ts out")

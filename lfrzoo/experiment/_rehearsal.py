@@ -94,7 +94,7 @@ class Rehearsal:
             outputs.append(y_hat.reshape(len(starts), count, length, -1)[:, :, :-1].copy())
         slopes = np.stack([other - outputs[0] for other in outputs[1:]], axis=-1)
         slopes /= self._steps[:directions]
-        whitened, ends = slopes[-1] / self._noise[:, None], np.moveaxis(states, 2, 0)
+        whitened, ends = slopes[-1] / self._noise[:, None], np.moveaxis(np.array(states), 2, 0)
         parts = u, y, slopes[0], whitened, zip(ends, loop_states, strict=True)
         return [Response(*own) for own in zip(*parts, strict=True)]
 

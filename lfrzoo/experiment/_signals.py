@@ -65,8 +65,8 @@ class Limits(NamedTuple):
         n, columns = max(-(-n // self.hold), 2), []
         for ramp in (self.high - self.low) / self.change:
             # Two levels are a third of the range apart on average, and a step must get there.
-            times = [max(samples / self.hold, 1) + ramp / 3 for samples in (shortest, longest)]
-            draws = np.array([shape(n, *times, rng) for _ in range(_DRAWS if columns else 1)])
+            least, most = (max(time / self.hold, 1) + ramp / 3 for time in (shortest, longest))
+            draws = np.array([shape(n, least, most, rng) for _ in range(_DRAWS if columns else 1)])
             links = np.abs((draws - draws.mean(axis=1)[:, None]) @ np.reshape(columns, (-1, n)).T)
             columns.append(draws[links.max(axis=1, initial=0).argmin()])
         return self.low + np.transpose(columns) * (self.high - self.low)
