@@ -12,7 +12,7 @@ from ..control._estimator import per_channel
 from ..data._dataset import Dataset, Records, as_records
 from ..diagnostics._frozen import is_linear
 from ..diagnostics._steady import behaviour_on
-from ..diagnostics._trial import Trial, joined, run_trial
+from ..diagnostics._trial import Trial, joined, own_horizon, run_trial
 from ..diagnostics._wording import number
 from ..models._covariance import covariance_of
 from ..models._model import Model, first_state
@@ -27,6 +27,7 @@ from ._signals import SHAPES, SPREAD, Limits
 _SETTLINGS = 20  # In a test, if nothing says how fast the plant is.
 _SEGMENTS, _CANDIDATES, _CANDIDATES_IN_A_LOOP = 12, 64, 6
 _WORK = 1e7  # Samples to simulate, over all candidates and directions: a few seconds.
+_LOOP_OVER_PLANT = 4  # A loop takes longer to move an output than its plant's own lags do.
 _DITHER = 0.1  # Of an input's range, on either side.
 
 
@@ -116,10 +117,8 @@ def excite(
             its output, and `plan.reference` has its set points.
         seed: Draws the signal.
     """
-    samples, rng = (
-        check_count("samples", samples, 4),
-        np.random.default_rng(check_count("seed", seed, 0)),
-    )
+    samples = check_count("samples", samples, 4)
+    rng = np.random.default_rng(check_count("seed", seed, 0))
     shape = SHAPES[check_choice("signal", signal, SHAPES)]
     limited = not (np.array_equal(y_min, -np.inf) and np.array_equal(y_max, np.inf))
     trial = _trial(model, data, signal, limited or controller is not None)
@@ -201,20 +200,22 @@ def _next_test(
     controller: AbstractController | None,
     rng: np.random.Generator,
 ) -> tuple[Matrix, Plan]:
-    model, found, first = adopt(trial.model), behaviour_on(trial, trial.records), trial.records[0]
+    model, first = adopt(trial.model), trial.records[0]
+    found = behaviour_on(dataclasses.replace(trial, horizon=own_horizon(model)), trial.records)
+    # A nonlinear model that was trained to run freely stays bounded, even past an unstable point.
+    escapes = own_horizon(model) or is_linear(model)
     pairs = zip(("y_min", "y_max"), y_limits, strict=True)
     y_limits = np.array([per_channel(name, value, model.scaling.y) for name, value in pairs])
     u_limits, dithers = np.array([limits.low, limits.high]), 0
     if controller is not None:
         limits, dithers = _loop_limits(controller, model, limits, y_limits), model.nu
-    elif found and any(mode.grows or mode.integrates for mode in found.modes[found.centre]):
+    elif found and any(m.integrates or (m.grows and escapes) for m in found.modes[found.centre]):
         raise LfrzooError(
             "the model is unstable or integrates, so a test needs feedback; give a controller from "
             "design, and set points and dither are designed for it"
         )
     if settling is None and found:
-        # A loop takes longer to move an output than its plant's own modes do.
-        settling = (4 * SPREAD**0.5 if dithers else 4) * found.slowest + max(trial.delay)
+        settling = 4 * (_LOOP_OVER_PLANT if dithers else 1) * found.slowest + max(trial.delay)
     settling = float(np.clip(settling or samples / _SETTLINGS, limits.hold, samples))
     # A linear model would be content with the two ends of the range, and never learn better.
     even, quiet = is_linear(model), _quiet(samples, settling, limits.hold)

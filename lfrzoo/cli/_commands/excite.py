@@ -54,9 +54,8 @@ def run(args: argparse.Namespace) -> None:
     from ...io._model_file import load
     from ...report._experiment import write_plan
 
-    check_outputs(
-        [*filter(None, [args.model, args.controller]), *args.data], args.out, report=args.report
-    )
+    inputs = [path for path in (args.model, args.controller, *args.data) if path]
+    check_outputs(inputs, args.out, report=args.report)
     options = {name: value for name in _NUMBERS if (value := getattr(args, name)) is not None}
     model = load_model(args.model) if args.model else None
     if model is None and args.u and np.ndim(args.u_min) == 0 and args.u_min is not None:
@@ -64,20 +63,15 @@ def run(args: argparse.Namespace) -> None:
     if args.data and model is None:
         raise LfrzooError("--data needs --model; give both, or neither for a first test")
     data = read_records(args.data, args, model, rows=args.rows) if args.data else None
-    options |= {
-        "model": model,
-        "data": data,
-        "controller": args.controller and load(args.controller),
-    }
+    options.update(model=model, data=data, controller=args.controller and load(args.controller))
     u = excite(args.samples, signal=args.signal, ts=args.ts, seed=args.seed, **options)
     plan: Any = u.plan
     record = plan.record
     if model is None and args.u:
         if len(args.u) != record.nu:
             raise LfrzooError(f"the limits are for {record.nu} inputs; name each with one --u")
-        plan = dataclasses.replace(
-            plan, record=(record := dataclasses.replace(record, u_names=args.u))
-        )
+        record = dataclasses.replace(record, u_names=args.u)
+        plan = dataclasses.replace(plan, record=record)
     names, columns = [(name, name) for name in record.u_names], u
     if plan.reference is not None:
         names = [(f"{name} set point", name) for name in record.y_names]
