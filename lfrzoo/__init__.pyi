@@ -13,7 +13,6 @@ from .analysis._certificate import Certificate as Certificate
 from .analysis._certify import certify as certify
 from .analysis._confidence import confidence as confidence
 from .analysis._confidence import ensemble as ensemble
-from .analysis._convert import to_lfr as to_lfr
 from .analysis._convert import to_lpvss as to_lpvss
 from .analysis._discretise import discretise as discretise
 from .analysis._local import LocalModel as LocalModel
@@ -44,6 +43,8 @@ from .models._lti import LinearStateSpace as LinearStateSpace
 from .models._model import AbstractModel as AbstractModel
 from .models._model import Simulation as Simulation
 from .models._nllfr import NonlinearLFR as NonlinearLFR
+from .models._physics import Parameter as Parameter
+from .models._physics import Physics as Physics
 from .models._plant import LFRPlant as LFRPlant
 from .models._scaling import Channel as Channel
 from .models._scaling import Scaling as Scaling
@@ -64,6 +65,7 @@ from .training._result import Candidate as Candidate
 from .training._result import Checkpoint as Checkpoint
 from .training._result import FitResult as FitResult
 from .training._result import StageStatus as StageStatus
+from .training._to_lfr import to_lfr as to_lfr
 from .training.stages._gradient import LBFGS as LBFGS
 from .training.stages._gradient import Adam as Adam
 from .training.stages._gradient import OptaxStage as OptaxStage

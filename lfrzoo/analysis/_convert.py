@@ -2,29 +2,18 @@
 
 import numpy as np
 
-from .._errors import LfrzooError, check_positive
+from .._errors import LfrzooError
 from .._precision import in_float64
 from ..models._lfr import SelfScheduledLFR
 from ..models._lpvss import LPVStateSpace
 from ..models._model import Model
 from ..models._plant import LFRPlant
-from ._matrices import RANK_TOLERANCE, SCHEDULED, carry_extras, check_model, factorise, own_matrices
+from ._matrices import SCHEDULED, carry_extras, check_model, factorise, own_matrices
 from ._proof import blocks
 
 
-@in_float64
-def to_lfr(model: Model, *, tolerance: float = RANK_TOLERANCE) -> SelfScheduledLFR:
-    """The affine LFR of an LPV state-space model, with the least `eta`.
-
-    ηᵢ is the rank of [Aᵢ Bᵢ; Cᵢ Dᵢ], or 1 where that term is zero. State, scheduler, scaling,
-    delay, guard and noise model stay as they are. An LFR is returned unchanged.
-
-    Args:
-        model: An `LPVStateSpace`, or an `LPVSubnet`, whose encoder is dropped.
-        tolerance: Singular values below this share of a term's largest count as zero, once its
-            rows and columns are scaled to one size. Raise it to trade accuracy for a smaller `eta`.
-    """
-    tolerance = check_positive("tolerance", tolerance, or_zero=True)
+def factorised(model: Model, tolerance: float) -> SelfScheduledLFR:
+    """The LFR whose ηᵢ is the rank of [Aᵢ Bᵢ; Cᵢ Dᵢ], with all else kept. An LFR stays as it is."""
     source = check_model(model, "convert", SCHEDULED)
     if isinstance(source, SelfScheduledLFR):
         return source

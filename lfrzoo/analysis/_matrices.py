@@ -29,6 +29,8 @@ SCHEDULED = (SelfScheduledLFR, LPVStateSpace)
 MODELS = (*SCHEDULED, LinearStateSpace)
 PLANTS = (LFRPlant, StablePlant)
 
+_CONVERT = "give to_lfr(model, train, n_p=1), an LFR that is close to it on those data"
+
 # Singular values below this share of the largest are rounding.
 RANK_TOLERANCE = 1e-13
 
@@ -109,16 +111,16 @@ def check_model(model: Any, verb: str, families: tuple[type, ...]) -> Any:
     check_discrete(model, verb)
     if isinstance(model, SampledModel) and SampledModel not in families:
         raise LfrzooError(
-            f"cannot {verb} a model that takes Runge-Kutta steps; discretise an LPV model with a "
-            "shorter sample time or a larger tolerance, which gives an LFR"
+            f"cannot {verb} a model that takes Runge-Kutta steps; {_CONVERT}. An LPV model "
+            "also stays an LFR if you discretise it with a larger tolerance"
         )
     inner = carry_extras(model, model.model) if isinstance(model, LPVSubnet) else model
     # A subclass may have other dynamics than its matrices say.
     if type(inner) not in families:
         names = [family.__name__ for family in families] + ["LPVSubnet"]
         raise LfrzooError(
-            f"cannot {verb} a {type(model).__name__}; give one of {', '.join(names)}. "
-            "linearise and to_control take the other models too"
+            f"cannot {verb} a {type(model).__name__}; give one of {', '.join(names)}"
+            + (f". Or {_CONVERT}" if hasattr(model, "step") and type(model) not in MODELS else "")
         )
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(inner)):
         raise LfrzooError(f"cannot {verb} a model under jit, grad or vmap; do it outside of them")
@@ -170,7 +172,7 @@ def in_user_units(model: Family) -> Matrices:
     return matrices_of(model).scaled(u=1 / scaling.scales("u"), y=scaling.scales("y"))
 
 
-def delay_of(model: Family) -> tuple[int, ...]:
+def delay_of(model: Any) -> tuple[int, ...]:
     return extras_of(model).delay or (0,) * model.nu
 
 

@@ -22,7 +22,9 @@ from ..models._lti import LinearStateSpace
 from ..models._network import Network
 from ..models._nllfr import NonlinearLFR
 from ..models._own import OwnModel
+from ..models._physics import Parameter, Physics, Rates
 from ..models._plant import LFRPlant
+from ..models._rest import Rest
 from ..models._scaling import Channel, Scaling
 from ..models._scheduler import LinearTanhScheduler, ResNetScheduler
 from ..models._stable import StablePlant
@@ -49,7 +51,11 @@ _OURS = (
     NoiseModel,
     NonlinearLFR,
     OwnModel,
+    Parameter,
+    Physics,
+    Rates,
     ResNetScheduler,
+    Rest,
     SampledModel,
     Scaling,
     SelfScheduledLFR,

@@ -88,6 +88,7 @@ class Extras:
     noise: NoiseModel | None = None
     covariance: Any = None
     sampling_error: float | None = None
+    conversion_error: float | None = None
 
     def __hash__(self) -> int:
         return hash((self.delay, self.guard))
@@ -98,8 +99,9 @@ class Extras:
         return _same(self, other)
 
     def check(self, order: int, nu: int, ny: int) -> None:
-        if not isinstance(self.sampling_error, float | None):
-            raise LfrzooError(f"sampling_error is {self.sampling_error!r}; give a float or None")
+        for name in ("sampling_error", "conversion_error"):
+            if not isinstance(error := getattr(self, name), float | None):
+                raise LfrzooError(f"{name} is {error!r}; give a float or None")
         for samples in self.delay:
             check_count("each delay", samples, 0)
         if (
@@ -132,8 +134,9 @@ def _asked_by_tree_map() -> bool:
     """
     frame: Any = inspect.currentframe()
     asker = frame.f_back.f_back
-    in_jax = asker is not None and asker.f_globals.get("__name__", "").startswith("jax.")
-    return in_jax and asker.f_code.co_qualname.startswith("tree_map")
+    if asker is None or not asker.f_globals.get("__name__", "").startswith("jax."):
+        return False
+    return asker.f_code.co_qualname.startswith("tree_map")
 
 
 def delay_inputs(

@@ -50,6 +50,10 @@ class SampledModel(AbstractFlow):
     def __check_init__(self) -> None:
         check_count("substeps", self.substeps)
 
+    def split(self, d: Array) -> tuple[Array, float, None]:
+        """As that of `Clocked`."""
+        return d, self._span, None
+
     def _advance(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
         return integrate(self.model, x, u, d, self._span, self.substeps)
 
@@ -122,11 +126,14 @@ def integrate(
         k = jax.lax.rem(i, jnp.asarray(4, i.dtype))
         node = jnp.where(k == 0, 0.0, jnp.where(k == 3, 1.0, 0.5)).astype(x.dtype)
         weight = jnp.where((k == 0) | (k == 3), 1 / 6, 1 / 3).astype(x.dtype)
+        total = jnp.where(k == 0, model._confine(total), total)
         start, share = jnp.where(k == 0, total, start), ((i - k).astype(x.dtype) / 4 + node) / count
-        slope, *now = evaluate(model, start + h * node * slope, u, d, changes, share)
+        slope, *now = evaluate(
+            model, model._confine(start + h * node * slope), u, d, changes, share
+        )
         first = [jnp.where(i == 0, new, old) for new, old in zip(now, first, strict=True)]
         return [start, total + h * weight * slope, slope, *first]
 
     blank = [jnp.zeros(a.shape, a.dtype) for a in jax.eval_shape(model._advance, x, u, d)]
     _, x_next, _, y, p = jax.lax.fori_loop(0, 4 * substeps, stage, [x, x, *blank])
-    return x_next, y, p
+    return model._confine(x_next), y, p

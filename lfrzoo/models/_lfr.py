@@ -1,5 +1,6 @@
 """The LPV-LFR model: a plant and the scheduler that drives it."""
 
+import numpy as np
 from jaxtyping import Array
 
 from .._errors import LfrzooError
@@ -59,6 +60,10 @@ class SelfScheduledLFR(AbstractScaledModel):
         return *self.plant(x, u, p), p
 
     def _structure(self) -> str:
+        # Before any training, these are zero only for a start.
+        scheduled = (getattr(self.plant, name, 1) for name in ("Bw", "Dyw"))
+        if self._extras.noise and not any(map(np.any, scheduled)):
+            return f"linear model, nx={self._order}, as an LFR whose scheduling has no effect"
         dependency = "rational" if self.plant.rational else "affine"
         dependency = "stable " * isinstance(self.plant, StablePlant) + dependency
         sizes = f"nx={self._order}, n_p={self.n_p}, eta={self.plant.eta}"

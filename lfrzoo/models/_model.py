@@ -171,6 +171,18 @@ class AbstractScaledModel(AbstractModel):
         """Of a result of `discretise`, its RMS error as a share of the outputs' deviation."""
         return self._extras.sampling_error
 
+    @_Yielding
+    def conversion_error(self) -> float | None:
+        """Of a result of `to_lfr` on data, its RMS error as a share of the outputs' deviation."""
+        return self._extras.conversion_error
+
+    @_Yielding
+    def parameters(self) -> dict[str, Any]:
+        """Those of its `Physics` or of the user's module, as in `FitResult.parameters`."""
+        from ._parameters import Parameters  # That module builds on this one.
+
+        return Parameters(self).estimates
+
     @property
     def nu(self) -> int:
         return len(self.scaling.u)
@@ -190,6 +202,10 @@ class AbstractScaledModel(AbstractModel):
 
     def _scale_d(self, d: Array) -> Array:
         return self.scaling.scale_d(d)
+
+    def _confine(self, x: Array) -> Array:
+        """The state within its hard stops, for a rule that integrates this model."""
+        return x
 
     def _trained_part(self) -> Any:
         return self
@@ -226,6 +242,8 @@ class AbstractScaledModel(AbstractModel):
             title += (
                 f"; discretised {f'with an error of {100 * error:.2g}%' if error else 'exactly'}"
             )
+        if (error := self._extras.conversion_error) is not None:
+            title += f"; converted with an error of {100 * error:.2g}%"
         rows = [
             [c.name, role, c.unit, "" if c.low is None else f"{c.low:.4g} to {c.high:.4g}"]
             for role, group in (("input", "u"), ("scheduling", "d"), ("output", "y"))

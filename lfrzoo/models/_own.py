@@ -54,12 +54,16 @@ class OwnModel(AbstractScaledModel):
     def _call(self, x: Array, u: Array, d: Array) -> tuple[Array, Array]:
         return self.module.step(x, u, d)
 
+    def _unscaled(self, u: Array, d: Array) -> tuple[Array, Array]:
+        of_u, of_d, _ = (np.array(group, u.dtype).reshape(-1, 2).T for group in self.units)
+        u = u + jnp.asarray(self.scaling.u0, u.dtype)
+        return u * of_u[1] + of_u[0], d * of_d[1] + of_d[0]
+
     def _advance(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
-        of_u, of_d, of_y = (np.array(group, x.dtype).reshape(-1, 2).T for group in self.units)
-        u0, y0 = (jnp.asarray(a, x.dtype) for a in (self.scaling.u0, self.scaling.y0))
-        x_next, y = self._call(x, (u + u0) * of_u[1] + of_u[0], d * of_d[1] + of_d[0])
-        y = (jnp.atleast_1d(y).astype(x.dtype) - of_y[0]) / of_y[1] - y0
-        return x_next.astype(x.dtype), y, x[:0]
+        x_next, y = self._call(x, *self._unscaled(u, d))
+        offsets, scales = np.array(self.units[2], x.dtype).T
+        y = (jnp.atleast_1d(y).astype(x.dtype) - offsets) / scales
+        return x_next.astype(x.dtype), y - jnp.asarray(self.scaling.y0, x.dtype), x[:0]
 
     def _structure(self) -> str:
         return f"{type(self.module).__name__}, nx={self._order}"

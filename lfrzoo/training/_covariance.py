@@ -8,6 +8,7 @@ import numpy as np
 
 from ..models._covariance import Covariance, fingerprint, thinned
 from ..models._model import with_extras
+from ..models._physics import physics_of
 from ..simulation._limits import wild
 from ..simulation._simulator import flat
 from ..simulation._stream import Matrix, Vector
@@ -58,6 +59,8 @@ def _estimate(model: Any, whole: Problem, iterate: Iterate) -> Covariance | str:
     if wild(outputs, stream.y).any():
         return "it diverges on its training data; train a stable model"
     weights, noise = _as_least_squares(problem, errors)
+    # Training may end on the edge of a switch in the equations, which a difference would cross.
+    by_differences = by_differences and not physics_of(model)
     J = jacobian(problem, iterate, sizes, by_differences) * weights[:, None]
     J, used = without_initial_states(problem, J)
     found = _directions(J, noise, stream.weight > 0, used, stream.samples / whole.train.samples)

@@ -16,6 +16,7 @@ from ..data._dataset import Dataset, Records, as_records, check_alike
 from ..models._continuous import check_discrete
 from ..models._model import Model, extras_of, first_state, with_extras
 from ..models._own import OwnModel, natural_sizes, release
+from ..models._physics import Physics, physics_of
 from ..models._scaling import Scaling, remember
 from ..simulation._initial_state import has_encoder, initial_state
 from ..simulation._limits import WINDOW
@@ -30,6 +31,14 @@ from ._covariance import places, with_covariance
 from ._loss import loss_of
 from ._noise import noise_model
 from ._objective import Objective
+from ._physics import (
+    bind,
+    finer_physics,
+    prepared,
+    stages_from_guesses,
+    with_parameter_bounds,
+    with_state_sizes,
+)
 from ._problem import Iterate, Problem
 from ._result import Checkpoint, FitResult
 from ._sparsity import Sparsity, describe
@@ -69,12 +78,13 @@ def fit(
 
     Args:
         model: Any PyTree with a method `step(x, u, d) -> (x_next, y)` and an attribute `nx`. All
-            its floating arrays are trained.
+            its floating arrays are trained. Or `Physics`.
         train: A `Dataset` or a list of them.
         val: With it, the result is the iterate that is best on these data.
         stages: The optimisers, run one after the other. By default the paper's `Adam(1000)` and
-            `LBFGS(4000)`, and `Sections()` for an `LPVSubnet`. With `[]` the model keeps its
-            values and its noise model, and gets a covariance.
+            `LBFGS(4000)`; `Sections()` for an `LPVSubnet`; and `ObserverContinuation()` and
+            `LevenbergMarquardt()` for `Physics`. With `[]` the model keeps its values
+            and its noise model, and gets a covariance.
         loss: `"squared"`, `"robust"`, or a JAX function of one scaled error, such as `jnp.abs`.
         l2: The weight of the squared norm of all trained values in the cost.
         freeze: Selects the parts not to train, as in `lambda m: (m.plant, m.scaling)`.
@@ -92,6 +102,8 @@ def fit(
     """
     began = time.time()
     records, held_out = check_data(train, val)
+    model = bind(model, records) if isinstance(model, Physics) else model
+    physics, by_default = physics_of(model), stages is None
     if stages is None:
         stages = [Sections()] if has_encoder(model) else [Adam(), LBFGS()]
     stages, l2 = check_stages(stages), check_positive("l2", l2, or_zero=True)
@@ -114,11 +126,17 @@ def fit(
         bounds = Bounds.of(box, _names(own, flags))
         return Problem(simulator, objective, stream, validation, window=window, bounds=bounds)
 
-    box = with_exact_integrators(own, check_bounds(own, lower, upper))
+    if physics:
+        own, states = prepared(own, states[:, : own.nx], stream)
+    box = with_parameter_bounds(own, with_exact_integrators(own, check_bounds(own, lower, upper)))
     problem, notes = pose(own, box), []
     if any(delay):
         simulator, theta = problem.simulator, problem.start(states).theta
         states = np.array([initial_state(simulator, theta, track, window) for track in tracks])
+    if physics and by_default:
+        stages = stages_from_guesses(problem, problem.start(states))
+    if physics and physics.residual and not physics.rest:
+        notes.append("fit has trained the equations alone; identify adds the learned rest.")
 
     sparsity = check_positive("sparsity", sparsity, or_zero=True)
     if sparsity:
@@ -141,7 +159,7 @@ def fit(
             later = functools.partial(show, before=sum(stage.steps for stage in stages))
             run = run_stages(problem, problem.start(pruned.x0), again, stop, later).after(first)
             notes.append(describe(pruned.gone, model))
-        while own := finer(problem.simulator, *run.iterate, stream):
+        while own := _finer(problem, run.iterate):
             problem = pose(own, box)
             run = run_stages(problem, problem.start(run.iterate.x0), stages[-1:], stop).after(run)
 
@@ -161,6 +179,8 @@ def fit(
     if not stages:
         problem, iterate = _as_trained(problem, iterate, known=x0 is not None)
     trained = _with_uncertainty(problem, iterate, frame, records, changed=bool(stages))
+    if physics:
+        trained, states = with_state_sizes(trained, states)
     if frame.scaling is None:
         trained = release(trained)
     else:
@@ -170,6 +190,13 @@ def fit(
     return FitResult(
         trained, states, run.history, run.status, time.time() - began, notes=(*notes, *faults)
     )
+
+
+def _finer(problem: Problem, iterate: Iterate) -> Any:
+    """The model with more substeps, if it integrates equations and needs them."""
+    if physics_of(problem.simulator.observer(iterate.theta).model):
+        return finer_physics(problem, iterate)
+    return finer(problem.simulator, *iterate, problem.train)
 
 
 def _as_trained(problem: Problem, iterate: Iterate, *, known: bool) -> tuple[Problem, Iterate]:
@@ -203,7 +230,7 @@ def _with_uncertainty(
         noise = noise_model(observer, problem.errors(iterate), problem.train)
         model = with_extras(model, noise=noise)
     if changed:
-        model = with_extras(model, sampling_error=None)
+        model = with_extras(model, sampling_error=None, conversion_error=None)
     if hasattr(model, "module"):  # Its values are in the user's units, and so of any size.
         sizes = natural_sizes(frame.model)[places(problem)]
         problem = dataclasses.replace(problem, freedom=sizes)

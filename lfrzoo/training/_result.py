@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._text import html_table, text_table
+from ..models._parameters import Estimate, Parameters
 from .stages._stage import Reason
 
 SEARCH = "The search"
@@ -118,10 +119,20 @@ class FitResult:
         """Whether Ctrl-C ended the training."""
         return any(status.reason == "interrupted" for status in self.status)
 
+    @property
+    def parameters(self) -> dict[str, Estimate]:
+        """`(value, low, high)` for each `Parameter` of `Physics`, with its 95 % interval.
+
+        A module of your own has an entry for each of its arrays that is a single number.
+        """
+        return Parameters(self.model).estimates
+
     def summary(self) -> list[str]:
         """The model, how training ended and the notes, as lines."""
         title = self.model._summary()[0] if hasattr(self.model, "_summary") else None
         lines = [title or type(self.model).__name__, *map(str, self.status), *self.notes]
+        if (parameters := Parameters(self.model)).estimates:
+            lines += [*text_table(*parameters.table()).splitlines(), *parameters.findings]
         return [*lines, f"{self.seconds:.1f} s in all"]
 
     def __repr__(self) -> str:
