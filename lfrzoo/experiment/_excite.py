@@ -17,6 +17,7 @@ from ..diagnostics._wording import number
 from ..models._covariance import covariance_of
 from ..models._model import Model, first_state
 from ..models._own import adopt
+from ..models._parameters import _named
 from ..models._scaling import unit_channels
 from ..simulation._stream import Matrix
 from ..training._fit import fit
@@ -239,13 +240,15 @@ def _next_test(
         band,
         signal[:, :-dithers] if dithers else None,
         (designer.error(after) / designer.error(before)) ** 0.5,
-        {
-            name: float(row @ covariance(after) @ row / (row @ row)) ** 0.5
-            for name, row in {}.items()
-            if row.any()
-        },
+        _narrowing_by_name(model, covariance(after)),
     )
     return signal[:, -model.nu :].copy(), plan
+
+
+def _narrowing_by_name(model: Any, after: Matrix) -> dict[str, float]:
+    now, places = covariance_of(model), _named(getattr(model, "module", None))[0]
+    rows = {name: (now.rows == place) @ now.factor for name, place in places.items()}
+    return {name: float(r @ after @ r / (r @ r)) ** 0.5 for name, r in rows.items() if r.any()}
 
 
 def _loop_limits(controller: Any, model: Any, limits: Limits, y_limits: Matrix) -> Limits:

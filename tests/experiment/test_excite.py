@@ -85,6 +85,23 @@ def test_the_outputs_keep_their_limits_by_the_band(lag):
         lz.excite(100, u_min=-1, u_max=1, y_min=1, **lag)
 
 
+def test_the_intervals_of_named_parameters_narrow_as_promised():
+    physics = lz.Physics(
+        states={"x": "(gain*u - x)/lag"},
+        outputs={"y": "x"},
+        inputs=["u"],
+        parameters={"gain": lz.Parameter(2.0), "lag": lz.Parameter(1.0, low=0.1)},
+    )
+    data, stages = lag_record(0.2 * lz.excite(400, u_min=-1, u_max=1)), [lz.LevenbergMarquardt(10)]
+    before = lz.fit(physics, data, stages=stages)
+    u = lz.excite(800, u_min=-1, u_max=1, model=before.model, data=data)
+    after = lz.fit(physics, [data, lag_record(u, 1)], stages=stages)
+    for name in ("gain", "lag"):
+        old, new = (r.parameters[name].high - r.parameters[name].low for r in (before, after))
+        assert u.plan.parameters[name] == pytest.approx(new / old, rel=0.35) and new < old / 3
+        assert name in str(u.plan)
+
+
 @pytest.mark.slow
 def test_an_unstable_plant_gets_set_points_and_dither():
     def loop(control, n, seed):
