@@ -21,7 +21,7 @@ from ..models._scheduler import AbstractScheduler
 from ..models._stable import StablePlant
 from ..models._subnet import LPVSubnet
 from ..simulation._prepare import check_record, initial_states
-from ._matrices import PLANTS, SCHEDULED, Matrices, carry_extras, check_model, own_matrices
+from ._matrices import PLANTS, SCHEDULED, Matrices, carry_extras, check_model, whole_matrices
 from ._well_posed import find_scaling
 
 _Model = TypeVar("_Model")
@@ -110,7 +110,7 @@ def rescale_box(model: _Model, low: Any, high: Any) -> _Model:
         mix[0, 1:] = centre
         changes: dict[str, Any] = {n: np.tensordot(mix, getattr(inner, n), 1) for n in "ABCD"}
     else:
-        plant = as_plant(absorb(own_matrices(inner), centre, radius))
+        plant = as_plant(absorb(whole_matrices(inner), centre, radius))
         changes = {"plant": _like(getattr(inner, "plant", inner), plant)}
     if isinstance(inner, PLANTS):
         return changes["plant"]

@@ -8,7 +8,7 @@ from ..models._lfr import SelfScheduledLFR
 from ..models._lpvss import LPVStateSpace
 from ..models._model import Model
 from ..models._plant import LFRPlant
-from ._matrices import SCHEDULED, carry_extras, check_model, factorise, own_matrices
+from ._matrices import SCHEDULED, carry_extras, check_model, factorise, whole_matrices
 from ._proof import blocks
 
 
@@ -28,7 +28,7 @@ def to_lpvss(model: Model) -> LPVStateSpace:
     source = check_model(model, "convert", SCHEDULED)
     if isinstance(source, LPVStateSpace):
         return source
-    plant, nx = own_matrices(source), source.order
+    plant, nx = whole_matrices(source), source.order
     if plant.Dzw.any():
         raise LfrzooError(
             "the model is rational in p, since its Dzw is not zero, and so has no affine form; "

@@ -21,10 +21,11 @@ from ._matrices import (
     Matrices,
     check_model,
     delay_of,
+    input_scales,
     operating_point,
-    own_matrices,
     scaling_of,
     unwrap,
+    whole_matrices,
 )
 from ._python_control import check_no_dead_time, check_scaled_model, labels, python_control
 
@@ -125,7 +126,7 @@ def frozen(model: Model | AbstractPlant, p: Any = None) -> LocalModel:
         return _in_seconds(frozen(model.model, p), model)
     inner, flow = unwrap(model)
     checked = check_model(inner, "freeze", (*MODELS, *PLANTS))
-    plant, scaling, nx = own_matrices(checked), scaling_of(checked), checked.nx
+    plant, scaling, nx = whole_matrices(checked), scaling_of(checked), checked.nx
     p = np.zeros(plant.n_p) if p is None else _vector("p", p, plant.n_p)
     if np.any(np.abs(p) > 1 + 1e-9):
         warn(f"p is {p.tolist()}, outside the box [-1, 1] in which the model is meant to be used")
@@ -138,8 +139,8 @@ def frozen(model: Model | AbstractPlant, p: Any = None) -> LocalModel:
         ) from None
     point = {group: operating_point(scaling, group) for group in "udy"}
     closed = (held(closed, flow._span) if flow else closed).delayed(delay_of(checked))
-    closed = closed.scaled(u=1 / scaling.scales("u"), y=scaling.scales("y"))
-    jacobian = np.pad(closed.M, ((0, 0), (0, len(scaling.d))))
+    closed = closed.scaled(u=1 / input_scales(scaling, closed), y=scaling.scales("y"))
+    jacobian = np.pad(closed.M, ((0, 0), (0, len(scaling.u + scaling.d) - closed.nu)))
     return _local(jacobian, checked, x=np.zeros(nx), x_next=np.zeros(nx), p=p, **point)
 
 

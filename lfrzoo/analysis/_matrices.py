@@ -79,6 +79,7 @@ class Matrices(Repeats):
         """With a delay line before each input, whose states follow x as `delay_inputs` has them."""
         if not (n := sum(delay)):
             return self
+        delay = (*delay, *[0] * (self.nu - len(delay)))  # A d that acts directly has none.
         # Row by row, [lines⁺; delayed u] = shift [lines; u].
         pick, ends = np.eye(n + len(delay)), np.cumsum(delay)
         filled = [
@@ -152,11 +153,17 @@ def carry_extras(source: Any, model: _Model) -> _Model:
 
 def matrices_of(model: Family) -> Matrices:
     """The LFR of a checked model on its scaled signals: with its delay lines, without its guard."""
-    return own_matrices(model).delayed(delay_of(model))
+    return whole_matrices(model).delayed(delay_of(model))
 
 
 def own_matrices(model: Family) -> Matrices:
-    """The LFR from the delayed inputs on, which has the model's own states alone."""
+    """The LFR from the delayed inputs u on, which has the model's own states alone."""
+    plant = whole_matrices(model)
+    return dataclasses.replace(plant, M=plant.M[:, : plant.nx + plant.nw + model.nu])
+
+
+def whole_matrices(model: Family) -> Matrices:
+    """The same, with the columns of d after those of u if it acts directly."""
     if isinstance(model, LinearStateSpace):
         return Matrices(np.block([[model.A, model.B], [model.C, model.D]]), model.order, ())
     if isinstance(model, LPVStateSpace):
@@ -167,9 +174,14 @@ def own_matrices(model: Family) -> Matrices:
 
 
 def in_user_units(model: Family) -> Matrices:
-    """The LFR from u to y in the user's units, both as deviations from the operating point."""
-    scaling = scaling_of(model)
-    return matrices_of(model).scaled(u=1 / scaling.scales("u"), y=scaling.scales("y"))
+    """The LFR in the user's units, on deviations from the operating point."""
+    scaling, plant = scaling_of(model), matrices_of(model)
+    return plant.scaled(u=1 / input_scales(scaling, plant), y=scaling.scales("y"))
+
+
+def input_scales(scaling: Scaling, plant: Matrices) -> Float[np.ndarray, " input"]:
+    """Those of u, and of d if it acts on `plant` directly."""
+    return np.r_[scaling.scales("u"), scaling.scales("d")][: plant.nu]
 
 
 def delay_of(model: Any) -> tuple[int, ...]:

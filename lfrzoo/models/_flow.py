@@ -27,6 +27,8 @@ class AbstractFlow(AbstractWrapper):
                 f"model is a {type(self.model).__name__}; give one such as a SelfScheduledLFR, "
                 "whose next state is to be read as a derivative"
             )
+        if self._inputs > self.nu:
+            raise LfrzooError("d cannot act directly in continuous time; give it as a part of u")
 
     def _trained_part(self) -> Any:
         return self.model._trained_part()

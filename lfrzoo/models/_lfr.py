@@ -17,7 +17,8 @@ class SelfScheduledLFR(AbstractScaledModel):
     Args:
         plant: The linear plant, an `LFRPlant` or a `StablePlant`.
         scheduler: The map p = ψ(x, u, d).
-        scaling: From the user's units to the plant's. `None` is the identity.
+        scaling: From the user's units to the plant's. `None` is the identity. If the plant has
+            an input for each of its channels of u and then of d, d also acts directly.
     """
 
     plant: LFRPlant | StablePlant
@@ -44,6 +45,10 @@ class SelfScheduledLFR(AbstractScaledModel):
         check_scheduler(self.scheduler, self._order, self.nu, self.nd, self.n_p)
 
     @property
+    def _inputs(self) -> int:
+        return self.plant.nu
+
+    @property
     def _order(self) -> int:
         return self.plant.nx
 
@@ -57,7 +62,7 @@ class SelfScheduledLFR(AbstractScaledModel):
 
     def _advance(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
         p = self.scheduler(x, u, d).astype(x.dtype)
-        return *self.plant(x, u, p), p
+        return *self.plant(x, self._fed(u, d), p), p
 
     def _structure(self) -> str:
         # Before any training, these are zero only for a start.

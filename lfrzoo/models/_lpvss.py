@@ -51,7 +51,11 @@ class LPVStateSpace(AbstractScaledModel):
         n, nx, nu, ny = 1 + self.n_p, self._order, self.B.shape[-1], self.C.shape[-2]
         check_shapes(self, A=(n, nx, nx), B=(n, nx, nu), C=(n, ny, nx), D=(n, ny, nu))
         check_scaling(self.scaling, nu, ny)
-        check_scheduler(self.scheduler, nx, nu, self.nd, self.n_p)
+        check_scheduler(self.scheduler, nx, self.nu, self.nd, self.n_p)
+
+    @property
+    def _inputs(self) -> int:
+        return self.B.shape[-1]
 
     @property
     def _order(self) -> int:
@@ -66,7 +70,7 @@ class LPVStateSpace(AbstractScaledModel):
         weights = jnp.concatenate([jnp.ones(1, x.dtype), p])
 
         def blend(of_x: Values, of_u: Values) -> Array:
-            terms = matvec(_rows(of_x), x) + matvec(_rows(of_u), u)
+            terms = matvec(_rows(of_x), x) + matvec(_rows(of_u), self._fed(u, d))
             return jnp.sum(weights[:, None] * terms.reshape(len(weights), -1), axis=0)
 
         return blend(self.A, self.B), blend(self.C, self.D), p

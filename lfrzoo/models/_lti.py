@@ -11,7 +11,9 @@ from ._scaling import Scaling
 
 
 class LinearStateSpace(AbstractScaledModel):
-    """x⁺ = A x + B u, y = C x + D u, on scaled signals. It takes a `d` and ignores it.
+    """x⁺ = A x + B u, y = C x + D u, on scaled signals.
+
+    It ignores `d`, unless B and D have a column for each of its channels after those of u.
 
     Args:
         A: `(nx, nx)`.
@@ -37,10 +39,15 @@ class LinearStateSpace(AbstractScaledModel):
         check_scaling(self.scaling, nu, ny)
 
     @property
+    def _inputs(self) -> int:
+        return self.B.shape[-1]
+
+    @property
     def _order(self) -> int:
         return self.A.shape[-1]
 
     def _advance(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
+        u = self._fed(u, d)
         return matvec(self.A, x) + matvec(self.B, u), matvec(self.C, x) + matvec(self.D, u), x[:0]
 
     def _structure(self) -> str:

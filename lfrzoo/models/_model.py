@@ -200,6 +200,15 @@ class AbstractScaledModel(AbstractModel):
         """The sample time of the training data, if known."""
         return self.scaling.ts
 
+    @property
+    def _inputs(self) -> int:
+        """The columns of B: nu, or nu + nd where d acts directly, and not only by scheduling."""
+        return self.nu
+
+    def _fed(self, u: Array, d: Array) -> Array:
+        """What B multiplies."""
+        return u if self._inputs == self.nu else jnp.concatenate([u, d])
+
     def _scale_d(self, d: Array) -> Array:
         return self.scaling.scale_d(d)
 
@@ -236,6 +245,8 @@ class AbstractScaledModel(AbstractModel):
         title += f"; delay {', '.join(map(str, self._extras.delay))} samples" * any(
             self._extras.delay
         )
+        if self._inputs > self.nu:
+            title += "; d acts directly"
         title += "; guarded" * bool(self._extras.guard)
         title += "" if self.ts is None else f"; {self._timing()}"
         if (error := self._extras.sampling_error) is not None:
@@ -276,6 +287,10 @@ class AbstractWrapper(AbstractScaledModel):
     @property
     def n_p(self) -> int:
         return getattr(self.model, "n_p", 0)
+
+    @property
+    def _inputs(self) -> int:
+        return self.model._inputs
 
     @_Yielding
     def module(self) -> Any:
@@ -332,7 +347,7 @@ def check_scaling(scaling: Any, nu: int, ny: int) -> None:
         raise LfrzooError(
             f"scaling is a {type(scaling).__name__}; give Scaling.from_data(train), or None"
         )
-    if (len(scaling.u), len(scaling.y)) != (nu, ny):
+    if ny != len(scaling.y) or nu not in (len(scaling.u), len(scaling.u) + len(scaling.d)):
         raise LfrzooError(
             f"scaling has {len(scaling.u)} input(s) and {len(scaling.y)} output(s) but the model "
             f"has nu={nu} and ny={ny}; build both for the same channels"

@@ -50,6 +50,10 @@ class NonlinearLFR(AbstractScaledModel):
         self.network.check_ends(self.nw + self.nd, self.nw)
 
     @property
+    def _inputs(self) -> int:
+        return self.plant.nu
+
+    @property
     def _order(self) -> int:
         return self.plant.nx
 
@@ -58,6 +62,7 @@ class NonlinearLFR(AbstractScaledModel):
         return self.plant.nw
 
     def _advance(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
+        u = self._fed(u, d)
         z = matvec(self.plant.Cz, x) + matvec(self.plant.Dzu, u)
         return *respond(self.plant, x, u, self.network(jnp.concatenate([z, d]))), x[:0]
 

@@ -1,7 +1,7 @@
 """Any smooth model as an LPV-LFR, after Olucha and others (arXiv 2502.13082).
 
-With v = (x, u) measured from an equilibrium, (x⁺, y) = M(v, d) v exactly, where M is the mean of
-the Jacobian along the line to v. The principal components of M become the scheduling variables.
+With v = (x, u, d) measured from an equilibrium, (x⁺, y) = M(v) v exactly, where M is the mean of
+the Jacobian along a path to v. The principal components of M become the scheduling variables.
 """
 
 import dataclasses
@@ -137,7 +137,7 @@ def _embedding(
         x_next, y = model.step(x, u, d)
         return jnp.r_[(x_next - x) / size[:nx], (y - scaling.offsets("y")) / scaling.scales("y")]
 
-    both = jax.jit(jax.vmap(lambda point: (change(point), jax.jacfwd(change)(point)[:, :nv])))
+    both = jax.jit(jax.vmap(lambda point: (change(point), jax.jacfwd(change)(point))))
 
     def at(points: Matrix) -> list[np.ndarray]:
         return [*map(np.asarray, both(np.resize(points, (_SAMPLES, len(mean)))))]
@@ -147,20 +147,26 @@ def _embedding(
         1 / (np.sqrt(np.mean(at(points)[0][:, :nx] ** 2, axis=0)) + 1e-9), [1] * model.ny
     ]
     origin = _equilibrium(lambda v: (weights * at(np.r_[v, [0] * model.nd])[0][0])[:nx], nv)
-    centre = np.c_[np.tile(origin, (_SAMPLES, 1)), points[:, nv:]]
+    origin = np.pad(origin, (0, model.nd))
     nodes, shares = np.polynomial.legendre.leggauss(_NODES)
-    slopes = [at(centre + (node + 1) / 2 * (points - centre))[1] for node in nodes]
-    M = np.tensordot(shares / 2, slopes, 1) * weights[:, None]
+
+    def mean_slope(start: Matrix, end: Matrix) -> np.ndarray:
+        slopes = [at(start + (node + 1) / 2 * (end - start))[1] for node in nodes]
+        return np.tensordot(shares / 2, slopes, 1) * weights[:, None]
+
+    # The path goes along d first, so that a d which only schedules gets no columns that vary.
+    corner = np.where(np.arange(len(mean)) < nv, origin, points)
+    M = np.dstack([mean_slope(corner, points)[..., :nv], mean_slope(origin, corner)[..., nv:]])
     if not np.isfinite(M).all():
         raise LfrzooError("the model has no finite slope on these data; give a smooth model")
     terms, p = _components(M, n_p, tolerance)
     terms = terms / weights[:, None]
     terms[0, :nx, :nx] += np.eye(nx)
     (A, B), (C, D) = (np.split(part, [nx], axis=2) for part in np.split(terms, [nx], axis=1))
-    y0 = at(centre[:1] * (np.arange(len(mean)) < nv))[0][0, nx:]
-    scheduler = _scheduler(points - np.r_[origin, [0] * model.nd], p, nx, model.nu)
+    y0 = at(origin)[0][0, nx:]
+    scheduler = _scheduler(points - origin, p, nx, model.nu)
     x0 = (np.array([x[0] for x in states]) - mean[:nx]) / size[:nx] - origin[:nx]
-    return LPVStateSpace(A, B, C, D, scheduler, replace(scaling, u0=origin[nx:], y0=y0)), x0
+    return LPVStateSpace(A, B, C, D, scheduler, replace(scaling, u0=origin[nx:nv], y0=y0)), x0
 
 
 def _equilibrium(change: Callable[[Any], Any], nv: int) -> np.ndarray:

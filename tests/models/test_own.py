@@ -74,14 +74,16 @@ class Softsign(lz.AbstractScheduler):
 @needs_gcc
 def test_a_module_and_a_scheduler_of_the_user_are_exported(fitted, tmp_path, x64):
     scheduled = lz.SelfScheduledLFR(random_lfr(nu=1).plant, Softsign(np.ones((2, 3))))
-    for name, model in {"module": fitted, "scheduler": scheduled}.items():
+    direct = lz.LinearStateSpace(0.5, [[1, 2]], 1, [[0, 3]], lz.Scaling(1, 1, 1))
+    for name, model in {"module": fitted, "scheduler": scheduled, "direct": direct}.items():
         lz.export(model, tmp_path / f"{name}.c")
         run("gcc", *STRICT.split(), "-shared", "-fPIC", f"{name}.c", "-o", name, cwd=tmp_path)
         step = getattr(ctypes.CDLL(str(tmp_path / name)), f"{name}_step")
-        x, expected = np.zeros(model.nx), np.array(adopt(model).simulate(U[:20]).y)
+        d = U[:20] if model is direct else None
+        x, expected = np.zeros(model.nx), np.array(adopt(model).simulate(U[:20], d).y)
         found = np.zeros_like(expected)
         for u, y in zip(U[:, None], found, strict=False):
-            step(x.ctypes, u.ctypes, None, y.ctypes)
+            step(x.ctypes, u.ctypes, u.ctypes, y.ctypes)
         np.testing.assert_allclose(found, expected, atol=1e-10)
 
 

@@ -53,3 +53,11 @@ def test_an_unstable_model_is_converted_along_its_closed_loop():
 def test_a_model_with_no_exact_form_needs_data():
     with pytest.raises(lz.LfrzooError, match="without data"):
         lz.to_lfr(lz.zoo.load("msd"), n_p=1)
+
+
+def test_a_measured_signal_that_adds_to_the_equations_acts_directly():
+    u, d = steps(300, 1, seed=1), steps(300, 1, hold=33, seed=2)
+    physics = lz.Physics({"T": "u*(1 + T/4) + inlet - T"}, {"y": "T"}, ["u"], ["inlet"])
+    data = lz.Dataset(u, u + d, d, ts=0.2)
+    lfr = lz.to_lfr(lz.fit(physics, data, stages=[]).model, data)
+    assert lfr.conversion_error < 0.01 and "d acts directly" in str(lfr)

@@ -39,4 +39,4 @@ def _is_plain_lfr(model: Any) -> bool:
     while type(scheduler) is BoxScheduler:
         scheduler = scheduler.inner
     known = type(None), LinearTanhScheduler, ResNetScheduler
-    return type(model) in MODELS and type(scheduler) in known
+    return type(model) in MODELS and type(scheduler) in known and model._inputs == model.nu

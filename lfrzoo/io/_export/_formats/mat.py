@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...._errors import LfrzooError
-from ....analysis._matrices import Matrices, unwrap
+from ....analysis._matrices import Matrices, input_scales, unwrap
 from ....control._controller import AbstractController
 from ....control._estimator import Estimator
 from .._description import Description, describe
@@ -62,11 +62,11 @@ y = zeros(n, m.ny);
 x = zeros(n, m.nx);
 p = zeros(n, m.np);
 iw = 1:m.nw;
-iu = m.nw + (1:m.nu);
+iu = m.nw + 1:size(m.M0.B, 2);
 iy = m.nw + (1:m.ny);
 ${steps}${delay}for k = 1:n
     x(k, 1:m.order) = xk.';
-${guard}    du = u(k, :).' - m.u_op;
+${guard}    du = ${inputs};
 ${close_loop}
     y(k, :) = (m.y_op + m.M0.C(iy, :) * xk + m.M0.D(iy, :) * [w; du]).';
 ${advance}
@@ -150,6 +150,9 @@ def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
     source = _SIMULATE.substitute(
         code | (flow_code(code["close_loop"]) if flow else _DISCRETE),
         name=name,
+        inputs="[u(k, :).' - m.u_op; d(k, :).' - m.d_op]"
+        if "d_op" in numbers
+        else "u(k, :).' - m.u_op",
         delay=_DELAY * any(model.delay),
         guard=_GUARD * bool(model.guard),
         channels="\n".join(f"%   {line}" for line in channel_lines(model.scaling, "(:, {})", 1)),
@@ -164,8 +167,10 @@ def _numbers(model: Description) -> dict[str, Any]:
     scheduler: Any = _NONE
     if s := model.schedule:
         scheduler = vars(s) | {"centre": s.centre.T, "radius": s.radius.T}
+    direct = model.plant.nu > len(model.u_op)
     return {
         **model.sizes,
+        **({"d_op": model.scaling.offsets("d")} if direct else {}),
         "M0": _blocks(model.plant),
         "eta": np.reshape(model.plant.eta, (1, -1)),
         "u_op": model.u_op,
@@ -184,7 +189,7 @@ def _blocks(plant: Matrices) -> dict[str, Any]:
 
 def _with_delay_lines(model: Description) -> Matrices:
     # The lines hold scaled inputs, so that the state is that of `step`.
-    scales = model.scaling.scales("u")
+    scales = input_scales(model.scaling, model.plant)
     return model.plant.scaled(u=scales).delayed(model.delay).scaled(u=1 / scales)
 
 
