@@ -14,7 +14,7 @@ from ..models._scaling import Channel
 from ..systems._system import AbstractSystem
 from ._controller import AbstractController
 from ._estimator import per_channel
-from ._plants import compiled_step, open_plant, steady_input
+from ._plants import at_rest, compiled_step, open_plant
 
 # The offset is the mean error over this last share of the time that a set point is held.
 _SETTLED = 0.25
@@ -96,7 +96,8 @@ def close_loop(
     if d is None and scaling.d and not isinstance(plant, AbstractSystem):
         raise LfrzooError(f"d is missing; the model reads {[c.name for c in scaling.d]}")
     d = _over_time("d", scaling.offsets("d") if d is None or not scaling.d else d, n, scaling.d)
-    held = steady_input(controller, reference[0], d[0])
+    resting, held = at_rest(controller, reference[0], d[0])
+    x0 = resting if x0 is None and plant is controller.model else x0
     x, move, measure = open_plant(
         plant, controller.estimator, x0, (held, reference[0], d[0]), d, seed
     )
@@ -105,7 +106,7 @@ def close_loop(
         raise LfrzooError(
             f"the plant gives {first.size} output(s) but the controller takes {len(scaling.y)}"
         )
-    u0 = steady_input(controller, first, d_now) if u0 is None else per_channel("u0", u0, scaling.u)
+    u0 = at_rest(controller, first, d_now)[1] if u0 is None else per_channel("u0", u0, scaling.u)
     step, state = compiled_step(controller), controller.init(u0, *measure(x, u0, 0))
     ahead = np.pad(reference, ((0, controller.preview), (0, 0)), mode="edge")
     y, u, acting = np.full(reference.shape, np.nan), np.full(load.shape, np.nan), u0

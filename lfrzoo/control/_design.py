@@ -1,24 +1,40 @@
 """From a model and its records to a controller."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
-from .._errors import LfrzooError, check_choice
+from .._errors import LfrzooError, check_choice, check_positive, warn
 from .._precision import in_float64, to_numpy
-from ..data._dataset import Records
+from ..data._dataset import Dataset, Records
 from ..models._fields import replace
 from ..models._model import Model
+from ._approach import with_approach
 from ._controller import AbstractController
+from ._dynamics import Local, linearise_at
 from ._estimator import Estimator, check_records
-from ._goal import read_goal
+from ._goal import SETTINGS, ControlGoal, read_goal
 from ._horizon import design_mpc
-from ._region import find_region
+from ._margins import margins
+from ._region import ControlRegion, find_region
+from ._robust import Tradeoff
+from ._sticking import stand_in
 from ._synthesis import design_lpv
+from ._trial import robustness
 from ._tuning import follow, within_rate_limit
+from ._velocity import solve_riccati
 
 # The settings that belong to one method alone.
 _METHODS = {"mpc": ("y_min", "y_max", "horizon", "preview", "iterations"), "lpv": ("guarantee",)}
+_DEFAULT_PEAK = 1.7
+_ATTEMPTS = 4
+_STICKS = (
+    "The model sticks, or has no steady states to design at, so the design is on its best linear "
+    "fit along the data. The friction then counts as a load."
+)
 
 
 @in_float64
@@ -40,6 +56,10 @@ def design(
     iterations: int | None = None,
     guarantee: bool | None = None,
     estimator: Estimator | None = None,
+    sensitivity: float | None = None,
+    reference_rate: Any = None,
+    y_valid: Any = None,
+    d_valid: Any = None,
 ) -> AbstractController:
     """Design a controller that holds the outputs at their set points, without offset.
 
@@ -57,7 +77,8 @@ def design(
         tracking: The weight on each output's error; zero leaves an output free. By default 1 if
             `effort` is given, and else one over the output's variance.
         effort: The weight on each input's change. More gives a slower and more robust loop. By
-            default the loop is about three times as fast as the plant.
+            default the loop is as fast as `sensitivity` and the noise allow, and at most about
+            three times as fast as a plant that settles.
         u_min: The least input. By default the least in the data, since the model knows no other.
         u_max: The greatest input, likewise.
         du_max: The largest change of an input in one sample.
@@ -72,6 +93,13 @@ def design(
         guarantee: For `"lpv"`, `True` insists on a proof by multipliers, and `False` tries none.
             By default a proof is taken if it raises the cost of a step by at most 6 %.
         estimator: An `Estimator` of this model, if the default one is too slow or too noisy.
+        sensitivity: The largest peak of the sensitivity function in the region; less is more
+            robust. Without `effort`, the default is 1.7 where the plant allows, in a loop that also
+            bears 30 % of error in the gain and the time scale, and one more sample of delay.
+        reference_rate: The most that a set point moves in one sample. By default it is limited if
+            the largest step would take an output of the model from the data; `inf` lifts that.
+        y_valid: `(low, high)`, the readings that the sensors can give. Others count as missing.
+        d_valid: The same for d.
     """
     settings = dict(y_min=y_min, y_max=y_max, horizon=horizon, preview=preview)
     settings |= dict(iterations=iterations, guarantee=guarantee)
@@ -87,15 +115,96 @@ def design(
         raise LfrzooError(
             "estimator is not an Estimator of this model; give Estimator(model, data)"
         )
-    used = Estimator(model, records) if estimator is None else estimator
-    limits = dict(u_min=u_min, u_max=u_max, du_max=du_max, y_min=y_min, y_max=y_max)
-    goal = read_goal(
-        used._filter, records, tracking=tracking, effort=effort, reference_rate=None, **limits
+    if estimator is not None and (y_valid is not None or d_valid is not None):
+        raise LfrzooError("y_valid and d_valid belong to the estimator; give them to Estimator")
+    if sensitivity is not None and check_positive("sensitivity", sensitivity) <= 1:
+        raise LfrzooError(f"sensitivity is {sensitivity!r}; give a peak above 1, such as 1.6")
+    asked = dict(tracking=tracking, effort=effort, u_min=u_min, u_max=u_max, du_max=du_max)
+    asked |= dict(y_min=y_min, y_max=y_max, reference_rate=reference_rate)
+    estimate = functools.partial(Estimator, data=records, y_valid=y_valid, d_valid=d_valid)
+    used, goal, region, visited = _survey(
+        estimator or estimate(model), records, asked, y_range, None if estimator else estimate
     )
-    visited = follow(used._filter, records)[0]
-    region = find_region(used._filter, goal, visited, y_range)
+    _check_modes(used, region)
     if estimator is None:
         used = replace(used, _filter=within_rate_limit(used._filter, goal.du_max))
+    options = {name: given[name] for name in given.keys() - SETTINGS.keys()}
     if method == "lpv":
-        return design_lpv(used, goal, region, visited, guarantee=guarantee)
-    return design_mpc(used, goal, region, **{k: given[k] for k in given.keys() - limits})
+        build = functools.partial(design_lpv, region=region, visited=visited, guarantee=guarantee)
+    else:
+        build = functools.partial(design_mpc, region=region, **options)
+    if effort is not None and sensitivity is None:
+        controller = build(used, goal)
+    else:
+        kept = dict(keep_effort=effort is not None, keep_filter=estimator is not None)
+        tradeoff = Tradeoff(used._filter, goal, region, records, **kept)
+        controller = _robust(build, used, tradeoff, sensitivity)
+        if effort is not None and np.any(controller.goal.effort > goal.effort):
+            warn(f"effort was raised to {controller.goal.effort.tolist()} for the sensitivity")
+    note = robustness(controller, [margins(controller, i) for i in region.probes()])
+    controller = with_approach(controller, free=reference_rate is None)
+    return replace(controller, notes=(note, *controller.notes))
+
+
+def _survey(
+    estimator: Estimator,
+    records: list[Dataset],
+    asked: dict[str, Any],
+    y_range: Any,
+    estimate: Callable[[Model], Estimator] | None,
+) -> tuple[Estimator, ControlGoal, ControlRegion, Any]:
+    """What a design stands on: for the model, or for a stand-in if `estimate` may be given one."""
+    filter, region, refusal = estimator._filter, None, None
+    goal, visited = read_goal(filter, records, **asked), follow(filter, records)[0]
+    try:
+        region = find_region(filter, goal, visited, y_range)
+    except LfrzooError as error:
+        refusal = error
+    if estimate is not None and (linear := stand_in(filter.dynamics, visited, region)) is not None:
+        estimator, goal, region, visited = _survey(estimate(linear), records, asked, y_range, None)
+        region = replace(region, notes=(_STICKS, *region.notes))
+    if region is None:
+        raise refusal  # type: ignore[reportGeneralTypeIssues]
+    return estimator, goal, region, visited
+
+
+def _check_modes(estimator: Estimator, region: ControlRegion) -> None:
+    """Refuse a model with a growing mode that feedback cannot hold."""
+    at = region.probes()
+    stacked = linearise_at(estimator._filter.dynamics, region.x[at], region.v[at], region.d[at])
+    for _, _, A, B, C, _ in map(Local._make, zip(*stacked, strict=True)):
+        for F, G, fault in ((A, B, "no input moves"), (A.T, C.T, "no output shows")):
+            if (pole := np.abs(np.linalg.eigvals(A)).max(initial=0)) > 1.001:
+                P = solve_riccati(F, G, np.eye(len(A)), np.ones(G.shape[1]))
+                if not np.abs(P).max() < 1e12:
+                    raise LfrzooError(
+                        f"the model has an unstable mode that {fault} (its largest pole is "
+                        f"{pole:.4g}), so no controller can hold it; fit one with fewer states"
+                    )
+
+
+def _robust(
+    build: Callable[[Estimator, ControlGoal], AbstractController],
+    estimator: Estimator,
+    tradeoff: Tradeoff,
+    sensitivity: float | None,
+) -> AbstractController:
+    """The best controller whose peak is within `sensitivity`, or within the default if one is."""
+    bound = aim = sensitivity or _DEFAULT_PEAK
+    tried: list[tuple[float, AbstractController]] = []
+    for _ in range(_ATTEMPTS):
+        filter, tuned, expected = tradeoff.best(aim, on_variants=sensitivity is None)
+        controller = build(replace(estimator, _filter=filter), tuned)
+        found = [margins(controller, i) for i in controller.region.probes()]
+        tried.append((max(m.sensitivity.max() if m.stable else np.inf for m in found), controller))
+        if tried[-1][0] <= bound or expected > aim:
+            break
+        # The real law differs from the one searched, so ask of that one as much less.
+        aim = 1 + (expected - 1) * max(0.97 * (bound - 1) / (tried[-1][0] - 1), 0.5)
+    peak, controller = min(tried, key=lambda pair: pair[0])
+    if peak > bound and sensitivity is not None:
+        raise LfrzooError(
+            f"sensitivity is {sensitivity:g}, which this plant does not allow; leave it out, or "
+            f"ask for {peak + 0.005:.2f} or more"
+        )
+    return controller

@@ -90,6 +90,15 @@ class UnitDynamics(eqx.Module):
             x_next, y, p = *self.core.step(*signals), x[:0]
         return (x_next - self.centre) / self.size, self.scale("y", jnp.atleast_1d(y)), p
 
+    def model_state(self, x: Any, past: Float[Values, "samples nu"]) -> Float[Array, " nx"]:
+        """The state as the model's `step` takes it, after these inputs, the newest first."""
+        lines = [
+            jax.vmap(self.core.scaling.scale_u)(past[:delay])[:, i]
+            for i, delay in enumerate(self.delay)
+            if delay
+        ]
+        return jnp.concatenate([x * self.size + self.centre, *lines])
+
     def linearise(self, x: Array, v: Array, d: Array) -> Local:
         def sample(point: Array) -> tuple[Array, Array]:
             both = jnp.concatenate(self(point[:n], point[n:], d)[:2])

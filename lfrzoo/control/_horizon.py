@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from .._errors import LfrzooError, check_count
+from .._errors import check_count
 from ._dynamics import Local, linearise_at
 from ._estimator import Estimator
 from ._goal import ControlGoal
@@ -31,10 +31,6 @@ def design_mpc(
     Q, R, _ = goal.unit_weights(estimator.scaling)
     system = increments(local, Q, R)
     P = riccati(system)
-    if np.isnan(P).all():
-        raise LfrzooError(
-            "the model has an unstable mode that no input moves; fit one with fewer states"
-        )
     if horizon is None:
         needed = max(
             np.quantile(settling_time(system, P), 0.9),

@@ -215,13 +215,8 @@ class KalmanFilter(eqx.Module):
     def estimate(self, belief: Belief, u: Array) -> Estimate:
         """The belief in the user's terms."""
         dynamics, (x, w) = self.dynamics, self.split(belief.mean)
-        lines = [
-            jax.vmap(dynamics.core.scaling.scale_u)(belief.past[:delay])[:, i]
-            for i, delay in enumerate(dynamics.delay)
-            if delay
-        ]
         return Estimate(
-            jnp.concatenate([x * dynamics.size + dynamics.centre, *lines]),
+            dynamics.model_state(x, belief.past),
             dynamics(*self.signals(belief, u))[2],
             dynamics.unscale("y", self.outputs(belief, u)),
             jnp.dot(self.on_input, w) * dynamics.scaling.scales("u").astype(w.dtype),

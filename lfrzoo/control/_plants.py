@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -17,6 +18,7 @@ from ..systems._system import AbstractSystem, advance
 from ._dynamics import evaluated
 from ._estimator import Estimator
 from ._survey import steady_state
+from ._variants import Variant
 
 
 def open_plant(
@@ -51,8 +53,6 @@ def open_plant(
     if isinstance(plant, AbstractScaledModel):
         x0 = _resting_state(plant, estimator, rest) if x0 is None else x0
         step = _bind(_step, evaluated(plant))
-    elif plant is estimator.model and x0 is None:
-        x0 = _resting_state(plant, estimator, rest)
     if not callable(step) or x0 is None:
         raise LfrzooError(
             f"plant is a {type(plant).__name__} and x0 is {x0!r}; give a model, a system, or a "
@@ -68,15 +68,42 @@ def open_plant(
     )
 
 
-def steady_input(controller: Any, y: np.ndarray, d: np.ndarray) -> np.ndarray:
-    """The input with which the controller's model rests at `y`, as far as the limits allow."""
+class _VariantPlant(eqx.Module):
+    """A model as a `Variant` changes it. Its state ends with the last input."""
+
+    model: Any
+    variant: Variant
+    pivot: Float[np.ndarray, " nu"]
+    order: int = eqx.field(static=True)
+
+    def step(self, state: Any, u: Any, d: Any) -> tuple[Any, Any]:
+        n, (x, last) = self.order, jnp.split(state, [len(state) - len(u)])
+        v = self.pivot + self.variant.gain * (jnp.where(self.variant.delay, last, u) - self.pivot)
+        once, y = self.model.step(x, v, d)
+        twice = self.model.step(jnp.concatenate([once[:n], x[n:]]), v, d)[0]
+        return jnp.concatenate([self.variant.advance(x[:n], once[:n], twice[:n]), once[n:], u]), y
+
+
+def variant_plant(
+    controller: Any, variant: Variant, y: np.ndarray, d: np.ndarray
+) -> tuple[Any, np.ndarray]:
+    """A variant of the controller's model, and its state at rest with these signals."""
+    numbers = Variant("", *map(np.array, variant[1:]))  # type: ignore[reportArgumentType]
+    (x, u), order = at_rest(controller, y, d), controller.estimator._filter.dynamics.order
+    return _VariantPlant(evaluated(controller.model), numbers, u, order), np.r_[x, u]
+
+
+def at_rest(controller: Any, y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The state and the input with which the model rests at `y`, as far as the limits allow."""
     region, goal, filter = controller.region, controller.goal, controller.estimator._filter
     dynamics, tracked = filter.dynamics, goal.tracking > 0
     target = np.r_[dynamics.scale("y", y)[tracked], dynamics.scale("d", d)]
     nearest = np.argmin(np.sum((np.c_[region.y[:, tracked], region.d] - target) ** 2, axis=1))
     start, limits = np.r_[region.x[nearest], region.v[nearest]], (goal.u_min, goal.u_max)
     point = steady_state(filter, tracked, target, start, limits)[0]
-    return dynamics.unscale("u", point[dynamics.order :])
+    u = dynamics.unscale("u", point[dynamics.order :])
+    past = np.tile(u, (max(dynamics.delay), 1))
+    return np.asarray(dynamics.model_state(point[: dynamics.order], past)), u
 
 
 def compiled_step(controller: Any) -> Callable[..., Any]:
@@ -86,12 +113,12 @@ def compiled_step(controller: Any) -> Callable[..., Any]:
 
 def _resting_state(plant: Any, own: Estimator, signals: tuple[np.ndarray, ...]) -> np.ndarray:
     sizes = len(own.scaling.u), len(own.scaling.y)
-    if plant is not own.model and (plant.nu, plant.ny) != sizes:
+    if (plant.nu, plant.ny) != sizes:
         raise LfrzooError(
             f"the plant has {plant.nu} input(s) and {plant.ny} output(s) but the controller has "
             f"{sizes[0]} and {sizes[1]}; give a plant of the same channels"
         )
-    estimator = own if plant is own.model else Estimator(plant)
+    estimator = Estimator(plant)
     return np.asarray(estimator.step(estimator.init(*signals), *signals)[1].x)
 
 

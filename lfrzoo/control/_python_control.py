@@ -7,7 +7,7 @@ import numpy as np
 
 from .._precision import in_float64
 from ..analysis._python_control import labels, python_control
-from ._plants import compiled_step, steady_input
+from ._plants import at_rest, compiled_step
 
 
 @in_float64
@@ -32,7 +32,7 @@ def controller_system(controller: Any, name: str | None) -> Any:
             shaped = [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in pairs]
             state = jax.tree.unflatten(structure, shaped)._replace(goal=controller.goal)
         else:
-            state = controller.init(steady_input(controller, y, d), y, d)
+            state = controller.init(at_rest(controller, y, d)[1], y, d)
         state, u = step(state, reference, y, d)
         parts = map(np.ravel, jax.tree.leaves(state._replace(goal=None)))
         return np.concatenate([[1.0], *parts]), np.array(u)

@@ -39,6 +39,10 @@ class ControlRegion(eqx.Module):
         require(self, "low", self.low <= self.high, "below high")
         require(self, "x", len(self.x) > 0, "at least one steady state")
 
+    def probes(self, count: int = 9) -> np.ndarray:
+        """The rows of a few steady states, from the ends inwards."""
+        return spread(np.c_[self.y, self.d], count)
+
 
 def find_region(
     filter: KalmanFilter, goal: ControlGoal, visited: Visited, y_range: Any

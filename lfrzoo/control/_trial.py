@@ -1,17 +1,20 @@
 """A controller's trial across its region: steps, loads and margins."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import LfrzooWarning
 from .._precision import in_float64
 from ..diagnostics._findings import Finding
 from ._closed_loop import ClosedLoop, close_loop
 from ._controller import AbstractController
 from ._dynamics import linearise_at
 from ._margins import Margins, margins
-from ._region import spread
+from ._plants import variant_plant
+from ._variants import VARIANTS
 from ._velocity import increments, riccati, settling_time
 
 _POINTS = 5
@@ -26,11 +29,13 @@ class LoopTrial(NamedTuple):
 
     Attributes:
         steps: Steps across the region with the data's noise, on the model and then on each plant.
+        variants: The same steps on each of `VARIANTS`, if they were asked for.
         loads: The answer to a step of `load` at each steady state of `margins`, without noise.
     """
 
     controller: AbstractController
     steps: list[ClosedLoop]
+    variants: list[ClosedLoop]
     loads: list[ClosedLoop]
     load: np.ndarray
     margins: list[Margins]
@@ -56,18 +61,24 @@ class LoopTrial(NamedTuple):
         return [", ".join(f"{c.name} = {value:.4g}" for c, value in each) for each in pairs]
 
     def margin_table(self) -> tuple[list[str], list[list[str]]]:
-        header = ["linearised at", "stable", "gain margin", "phase margin", "peak sensitivity"]
-        return header, [
-            [place, "yes", f"{m.gain:.2f}", f"{m.phase:.0f}°", f"{m.sensitivity.max():.2f}"]
-            if m.stable
-            else [place, "NO", "", "", ""]
-            for place, m in zip(self.places(), self.margins, strict=True)
-        ]
+        rows = []
+        for place, m in zip(self.places(), self.margins, strict=True):
+            delay, peak = _delay(self.controller, m.delay), m.sensitivity.max()
+            figures = ["yes", f"{m.gain:.2f}", f"{m.phase:.0f}°", delay, f"{peak:.2f}"]
+            rows.append([place, *(figures if m.stable else ["NO", "", "", "", ""])])
+        kinds = (f"{kind} margin" for kind in ("gain", "phase", "delay"))
+        return ["linearised at", "stable", *kinds, "peak sensitivity"], rows
+
+    def variant_table(self) -> tuple[list[str], list[list[str]]]:
+        runs = zip(_on_variants(self.margins), self.variants, strict=True)
+        rows = [[*row, f"{loop.cost / self.steps[0].cost:.2f}"] for row, loop in runs]
+        return ["plant", "peak sensitivity", "cost of the steps, over the model's"], rows
 
     def findings(self) -> list[Finding]:
         """What should keep the controller off the plant."""
         found, slower = [], "Design with more effort, or on a narrower y_range."
         gain, phase = min(m.gain for m in self.margins), min(m.phase for m in self.margins)
+        singly = [row for row in _on_variants(self.margins) if "at once" not in row[0]]
         if not all(m.stable for m in self.margins):
             found.append(("Unstable", f"The linearised loop is unstable in the region. {slower}"))
         elif gain < _GAIN or phase < _PHASE:
@@ -75,6 +86,9 @@ class LoopTrial(NamedTuple):
             found.append(
                 ("Thin margins", f"{text} A small error of the model may upset it. {slower}")
             )
+        elif upset := [name for name, peak in singly if peak == "unstable"]:
+            text = f"The loop is unstable if the plant differs so: {'; '.join(upset)}."
+            found.append(("Fragile", f"{text} Design with a lower sensitivity, or more effort."))
         if lost := sum(not np.isfinite(loop.cost) for loop in self.steps):
             text = f"Steps across the region are lost in {lost} of {len(self.steps)} run(s)."
             found.append(("Diverges", f"{text} {slower}"))
@@ -84,18 +98,49 @@ class LoopTrial(NamedTuple):
         return [Finding(title, text, True) for title, text in found]
 
 
+def robustness(controller: AbstractController, found: list[Margins]) -> str:
+    """The margins at some steady states, as a note for the printout."""
+    if not all(m.stable for m in found):
+        return "The linearised loop is unstable in the region."
+    peak, delay = max(m.sensitivity.max() for m in found), min(m.delay for m in found)
+    return (
+        f"Over the region the peak sensitivity is {peak:.2f}, and the delay margin is "
+        f"{_delay(controller, delay)}. The peak on other plants: "
+        f"{'; '.join(', '.join(row) for row in _on_variants(found))}."
+    )
+
+
+def _on_variants(found: list[Margins]) -> list[list[str]]:
+    peaks = zip(VARIANTS, np.max([m.variants for m in found], axis=0), strict=True)
+    return [[v.name, f"{peak:.2f}" if peak < np.inf else "unstable"] for v, peak in peaks]
+
+
+def _delay(controller: AbstractController, samples: float) -> str:
+    ts = controller.scaling.ts
+    return f"{samples:.1f} samples" + (f" ({samples * ts:.3g} s)" if ts else "")
+
+
+def hold_time(controller: AbstractController) -> int:
+    """The samples in which the loop settles after any step in its region."""
+    region, goal, filter = controller.region, controller.goal, controller.estimator._filter
+    dynamics, at = filter.dynamics, region.probes(_POINTS)
+    local = linearise_at(dynamics, region.x[at], region.v[at], region.d[at])
+    system = increments(local, *goal.unit_weights(dynamics.scaling)[:2])
+    settling = settling_time(system, np.nan_to_num(riccati(system))).max()
+    travel = np.max(np.ptp(region.v, axis=0) * dynamics.scaling.scales("u") / goal.du_max)
+    travel += np.max((region.high - region.low) / goal.reference_rate) / 2
+    hold = int(min(max(3 * settling, 8 * filter.response, 40) + 2 * travel, 3000))
+    return hold + 3 * max(dynamics.delay)
+
+
 @in_float64
-def try_out(controller: AbstractController, plants: Sequence[Any] = ()) -> LoopTrial:
-    """Try `controller` on its own model, and its steps on further `plants` too."""
+def try_out(
+    controller: AbstractController, plants: Sequence[Any] = (), *, variants: bool = False
+) -> LoopTrial:
+    """Try `controller` on its own model, and its steps on further `plants` and `variants` too."""
     region, goal, filter = controller.region, controller.goal, controller.estimator._filter
     dynamics, scaling = filter.dynamics, controller.scaling
-    points = spread(np.c_[region.y[:, goal.tracking > 0], region.d], _POINTS)
-    local = linearise_at(dynamics, region.x[points], region.v[points], region.d[points])
-    system = increments(local, *goal.unit_weights(scaling)[:2])
-    settling = settling_time(system, np.nan_to_num(riccati(system))).max()
-    travel = np.max(np.ptp(region.v, axis=0) * scaling.scales("u") / goal.du_max)
-    hold = int(min(max(3 * settling, 8 * filter.response, 40) + 2 * travel, 3000))
-    hold += 3 * max(dynamics.delay)
+    points, hold = region.probes(_POINTS), hold_time(controller)
     y, d = dynamics.unscale("y", region.y), dynamics.unscale("d", region.d)
     # Points come from the ends inwards. So the steps start in the middle, and then cross it all.
     visits = np.repeat([points[-1], *points], [hold // 4] + [hold] * len(points))
@@ -104,9 +149,19 @@ def try_out(controller: AbstractController, plants: Sequence[Any] = ()) -> LoopT
         close_loop(controller, y[visits], plant, d=d[visits], noise=noise)
         for plant in (None, *plants)
     ]
+    start = y[points[-1]], d[points[-1]]
+    others = [variant_plant(controller, v, *start) for v in (VARIANTS if variants else ())]
+    # The margins tell of a variant on which the loop diverges.
+    with warnings.catch_warnings(action="ignore", category=LfrzooWarning):
+        varied = [
+            close_loop(controller, y[visits], plant, d=d[visits], noise=noise, x0=x0)
+            for plant, x0 in others
+        ]
     load = _LOAD * np.minimum(scaling.scales("u"), (goal.u_max - goal.u_min) / 4)
     acts, points = (np.arange(hold + hold // 10) >= hold // 10)[:, None], np.sort(points)
     loads = [
         close_loop(controller, y[i] + 0 * acts, d=d[i] + 0 * acts, load=acts * load) for i in points
     ]
-    return LoopTrial(controller, steps, loads, load, [margins(controller, i) for i in points])
+    return LoopTrial(
+        controller, steps, varied, loads, load, [margins(controller, i) for i in points]
+    )

@@ -50,7 +50,7 @@ def tune(
 ) -> KalmanFilter:
     """Each pass over the records gives the next one the size of the states and of the noise."""
     variance = np.full(len(dynamics.scaling.y), _GUESSED_NOISE**2)
-    travel = _step_response(_centre(dynamics))[2]
+    travel = step_response(_centre(dynamics))[2]
     dynamics = replace(dynamics, size=np.where(travel > 1e-12, travel, 1) * dynamics.size)
     for _ in range(_PASSES if records else 0):
         visited, variance = follow(_build(model, dynamics, variance, noise, drift), records)
@@ -77,6 +77,29 @@ def within_rate_limit(filter: KalmanFilter, du_max: Float[Values, " nu"]) -> Kal
     )
 
 
+def rescaled(
+    filter: KalmanFilter, drift: float, lag: float, B: np.ndarray, noise: np.ndarray
+) -> KalmanFilter:
+    """The filter for loads that drift with `drift` times the variance.
+
+    White noise at the inputs, which enter by `B`, recovers the margins of state feedback (Doyle
+    and Stein, 1979). There is as much as makes the loads' estimate `lag` by so many samples.
+
+    A filter that is made slower also trusts its noise model less, and counts the rest as white.
+    One that is made quicker first gives up what it assumed beyond the sensors' variance `noise`.
+    """
+    n, trust = filter.dynamics.order, min(drift, 1)
+    loads, enters = slice(n, n + filter.loads), B @ filter.on_input[:, : filter.loads]
+    process = trust * filter.process
+    process[loads, loads] = drift * filter.process[loads, loads]
+    process[:n, :n] += lag**2 * enters @ process[loads, loads] @ enters.T
+    sensor = filter.sensor + (1 - trust) * (filter.noise - filter.sensor)
+    scale = np.clip(np.max(noise / filter.noise), trust / drift, 1)
+    return replace(
+        filter, process=scale * process, sensor=scale * sensor, initial=trust * filter.initial
+    )
+
+
 def _centre(dynamics: UnitDynamics) -> Local:
     sizes = dynamics.order, len(dynamics.scaling.u), len(dynamics.scaling.d)
     local = linearise_at(dynamics, *map(np.zeros, sizes))
@@ -97,8 +120,8 @@ def _build(
 ) -> KalmanFilter:
     scaling, n = dynamics.scaling, dynamics.order
     ny = len(scaling.y)
-    response, gain, _ = _step_response(_centre(dynamics))
-    on_input, on_output = _load_directions(gain)
+    response, gain, _ = step_response(centre := _centre(dynamics))
+    on_input, on_output = _load_directions(centre, gain)
     loads, coloured = on_input.shape[1], extras_of(model).noise
     # No load can be met sooner than the dead time, and a filter that tries is upset by the least
     # error in it.
@@ -150,7 +173,7 @@ def _stacked_diagonals(rows: Float[np.ndarray, "lags ny"]) -> Float[np.ndarray, 
     return (rows[:, :, None] * np.eye(ny)).reshape(-1, ny)
 
 
-def _step_response(local: Local) -> tuple[int, Float[np.ndarray, "ny nu"], np.ndarray]:
+def step_response(local: Local) -> tuple[int, Float[np.ndarray, "ny nu"], np.ndarray]:
     """The samples that the slowest output takes to answer a step, and how far y and x go by then.
 
     An output has answered at 63 % of its peak, or of its deviation in the data if that is less,
@@ -166,17 +189,21 @@ def _step_response(local: Local) -> tuple[int, Float[np.ndarray, "ny nu"], np.nd
     return samples, y[samples], np.linalg.norm(x[: samples + 1], axis=2).max(axis=0)
 
 
-def _load_directions(gain: Float[np.ndarray, "ny nu"]) -> tuple[np.ndarray, np.ndarray]:
+def _load_directions(
+    local: Local, gain: Float[np.ndarray, "ny nu"]
+) -> tuple[np.ndarray, np.ndarray]:
     """One load for each output, which is what leaves no offset and can still be told apart.
 
-    Loads act on the inputs, and on the outputs in the directions that no input moves.
+    Loads act on the inputs, and on the outputs in the directions in which no steady state lies.
+    A cart with a pole can rest anywhere, but only upright: so there the tilt gets the load.
     """
     ny, nu = gain.shape
     if nu in (0, ny):
         return np.eye(nu), np.zeros((ny, nu))
-    left, _, right = np.linalg.svd(gain)
     if nu > ny:
-        return right[:ny].T, np.zeros((ny, ny))
+        return np.linalg.svd(gain)[2][:ny].T, np.zeros((ny, ny))
+    rests = np.linalg.svd(np.c_[local.A - np.eye(n := len(local.A)), local.B])[2][n:].T
+    left = np.linalg.svd(np.c_[local.C, local.D] @ rests)[0]
     return np.eye(nu, ny), left * (np.arange(ny) >= nu)
 
 

@@ -1,6 +1,7 @@
 """One self-contained page about a controller."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from ..analysis._confidence import draw
 from ..control._controller import AbstractController
 from ..control._estimator import check_records
 from ..control._trial import LoopTrial, try_out
+from ..control._variants import VARIANTS
 from ..data._dataset import Records
 from ..models._covariance import covariance_of
 from ..models._scaling import Scaling
@@ -49,7 +51,7 @@ def report_loop(
         raise LfrzooError(f"cannot report on a {type(controller).__name__}; give a controller")
     records = check_records(controller.model, data)
     drawn = [] if plants else members(controller.model)
-    trial = try_out(controller, plants or drawn)
+    trial = try_out(controller, plants or drawn, variants=True)
     write_trial(trial, Scaling.from_data(records), path, command, ensemble=bool(drawn))
 
 
@@ -78,7 +80,12 @@ def write_trial(
         summary=controller._summary(),
         model=str(controller.model).partition("\n")[0],
         places=trial.places(),
-        figures={"steps": _steps(trial), "loads": _loads(trial), "margins": _sensitivity(trial)},
+        figures={
+            "steps": _steps(trial),
+            "variants": _variants(trial),
+            "loads": _loads(trial),
+            "margins": _sensitivity(trial),
+        },
         command=command,
         covariance=ensemble and covariance_of(controller.model),
     )
@@ -115,6 +122,19 @@ def _steps(trial: LoopTrial) -> Figure:
         for end in ends[np.isfinite(ends)]:
             span = (len(own.y) - 1) * (scaling.ts or 1)
             _line(figure, i + 1, np.full(2, end), span, "limit", color=RED, dash="dash", width=1)
+    return figure
+
+
+def _variants(trial: LoopTrial) -> Figure:
+    scaling, own = trial.controller.scaling, trial.steps[0]
+    figure = _over_time(scaling, [(c.name, c.unit) for c in scaling.y])
+    for i, signal in enumerate(own.y.T):
+        for variant, loop, colour in zip(VARIANTS, trial.variants, cycle(PALETTE), strict=False):
+            _line(figure, i + 1, loop.y[:, i], scaling.ts, variant.name, color=colour, width=1)
+        _line(figure, i + 1, signal, scaling.ts, "the model", color=INK)
+        # A loop that diverges must not flatten the others.
+        low, high = np.nanmin(signal), np.nanmax(signal)
+        figure.update_yaxes(range=[1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low], row=i + 1)
     return figure
 
 

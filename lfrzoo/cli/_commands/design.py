@@ -25,6 +25,13 @@ _PER_CHANNEL = {
     "du_max": "the largest change of an input in one sample",
     "y_min": "mpc: a soft lower limit on the outputs",
     "y_max": "mpc: a soft upper limit on the outputs",
+    "reference_rate": "the most that a set point moves in a sample (default: slowly enough to keep "
+    "the outputs near the records; inf lifts that)",
+}
+_RANGES = {
+    "y_range": "the set points to design for",
+    "y_valid": "the readings that the sensors can give; others count as missing",
+    "d_valid": "the same for d",
 }
 _COUNTS = {
     "horizon": "mpc: the samples to predict beyond the dead time",
@@ -46,7 +53,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--method", choices=("mpc", "lpv"), default="mpc", help="predictive (default), or scheduled"
     )
-    add("--y-range", nargs=2, type=_numbers, metavar=("LOW", "HIGH"), help="of the set points")
+    add(
+        "--sensitivity",
+        type=float,
+        metavar="PEAK",
+        help="the largest peak of the sensitivity; less is more robust (no effort: 1.7)",
+    )
+    for name, text in _RANGES.items():
+        add(
+            "--" + name.replace("_", "-"),
+            nargs=2,
+            type=_numbers,
+            metavar=("LOW", "HIGH"),
+            help=text,
+        )
     for name, text in _PER_CHANNEL.items():
         add("--" + name.replace("_", "-"), type=_numbers, metavar="X", help=text)
     for name, text in _COUNTS.items():
@@ -68,13 +88,13 @@ def run(args: argparse.Namespace) -> None:
     check_outputs([args.model, *args.files], args.out, report=args.report)
     model = load_model(args.model)
     records = read_records(args.files, args, model, rows=args.rows)
-    names = (*_PER_CHANNEL, *_COUNTS, "method", "y_range", "guarantee")
+    names = (*_PER_CHANNEL, *_COUNTS, *_RANGES, "method", "sensitivity", "guarantee")
     controller = design(model, records, **{name: getattr(args, name) for name in names})
     if args.out:
         save(controller, args.out)
     print(controller, end="\n\n", flush=True)
-    drawn = members(model) if args.report else []
-    trial = try_out(controller, drawn)
+    drawn = members(controller.model) if args.report else []
+    trial = try_out(controller, drawn, variants=bool(args.report))
     print(text_table(*trial.margin_table()))
     for finding in trial.findings():
         warn(f"{finding.title}: {finding.text}")
