@@ -24,6 +24,7 @@ from ._bars import Bars
 from ._disturbances import drift, glitches, without_drift, without_glitches
 from ._equilibria import Behaviour
 from ._findings import CORRELATED, Finding
+from ._physics import parameter_findings
 from ._residuals import residuals
 from ._signals import ends_flat, shared_samples
 from ._steady import behaviour_on, rest, undetermined_gains
@@ -76,6 +77,7 @@ def judge(
     ]
     findings = [
         *rules.divergence(trial),
+        *parameter_findings(trial),
         *rest(trial, behaviour),
         *rules.with_next_test([finding for finding in poor if finding.serious], trial, known),
         *(finding for finding in poor if not finding.serious),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis._local import LocalModel
+from ..models._parameters import Parameters
 from ._bars import Bars
 from ._equilibria import Behaviour, held_at
 from ._modes import described, shown
@@ -27,16 +28,18 @@ class Table(NamedTuple):
 
 
 def tables(verdict: Verdict) -> list[Table]:
-    """Steady gains, modes and dead times: those that the model has."""
+    """Named parameters, steady gains, modes and dead times: those that the model has."""
     trial, found = verdict.trial, verdict.behaviour
+    parameters = Parameters(trial.model)
+    named = [Table("Parameters", *parameters.table())] if parameters.estimates else []
     if found is None:
-        return _dead_times(trial)
+        return named + _dead_times(trial)
     steady = _gains(trial, found, verdict.bars) if found.centre.u.size else _rest(trial, found)
     if any(finding.title == UNDETERMINED for finding in verdict.findings):
         steady = steady._replace(title=f"{steady.title} (not all determined: see the warnings)")
     # Other data than the training data need not excite a mode that its error bar vouches for.
     evidence = trial if verdict.on_training_data or not verdict.bars else None
-    return [steady, _modes(trial, found, verdict.bars, evidence), *_dead_times(trial)]
+    return [*named, steady, _modes(trial, found, verdict.bars, evidence), *_dead_times(trial)]
 
 
 def step_responses(

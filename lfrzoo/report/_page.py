@@ -7,6 +7,7 @@ from ..control._controller import AbstractController
 from ..data._dataset import Records
 from ..diagnostics._frozen import visited
 from ..diagnostics._judge import Subject, certified, judge, result_of, rival_trials
+from ..diagnostics._physics import rest_samples
 from ..diagnostics._residuals import why_none
 from ..diagnostics._signals import EDGE, usage
 from ..diagnostics._tables import tables
@@ -20,6 +21,7 @@ from ._figure import Figure, check_available
 from ._frozen import draw_bode, draw_poles
 from ._html import render
 from ._loop import report_loop
+from ._physics import draw_rest
 from ._residuals import draw_residuals
 from ._signals import draw_errors, draw_scheduling, draw_simulation
 from ._steady import draw_steady_states, draw_steps
@@ -84,6 +86,8 @@ def _figures(subject: Subject, verdict: Verdict) -> dict[str, Figure]:
         figures["errors"] = draw_errors(rival_trials(subject, trial.records, trial.window))
     if not why_none(trial, verdict.residuals):
         figures["residuals"] = draw_residuals(trial, verdict.residuals)
+    if rests := rest_samples(trial):
+        figures["rest"] = draw_rest(rests)
     if trial.p.size:
         figures["scheduling"] = draw_scheduling(trial)
     if verdict.certificate or type(unwrap(trial.model)[0]) in MODELS:

@@ -183,6 +183,19 @@ def test_a_model_of_ones_own_gets_the_sections_that_apply(tmp_path):
             plot(model, lag_record())
 
 
+@pytest.mark.filterwarnings("ignore:gain ended")
+def test_physics_gets_its_parameters_and_their_warnings(tmp_path):
+    parameters = {"gain": lz.Parameter(1.0, high=1.05), "rate": lz.Parameter(0.2)}
+    physics = lz.Physics(
+        states={"x": "gain*u - rate*x"}, outputs={"y": "x"}, inputs=["u"], parameters=parameters
+    )
+    data = lz.Dataset(lag_record().u, lag_record().y, ts=1.0)
+    model = lz.fit(physics, data, stages=[lz.LevenbergMarquardt(10)]).model
+    report(result_of(model, lag(0.5)), data, tmp_path / "report.html")
+    text = read(tmp_path / "report.html")[1]
+    assert "95 % interval" in text and "gain ended on its upper bound" in text
+
+
 def test_a_million_samples_stay_under_ten_megabytes_and_keep_their_peaks(tmp_path, no_lmis):
     data = lag_record(1_000_000)
     y = data.y.copy()
