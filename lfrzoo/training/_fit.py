@@ -223,7 +223,11 @@ def _with_uncertainty(
     """The model of `iterate` with its scaling, noise model and covariance."""
     observer = problem.simulator.observer(iterate.theta)
     if frame.scaling is None:
-        model = OwnModel(observer.model, Scaling.from_data(records))
+        try:
+            scaling = Scaling.from_data(records)
+        except LfrzooError:  # An output that was never measured does not hinder the training.
+            scaling = Scaling(frame.sizes[0], frame.sizes[2], frame.sizes[1], ts=records[0].ts)
+        model = OwnModel(observer.model, scaling)
     else:
         model = with_scaling(observer.model, remember(frame.scaling, records))
     if changed or not extras_of(model).noise:
