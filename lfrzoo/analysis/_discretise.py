@@ -23,7 +23,7 @@ from ..simulation._stream import Matrix, Stream, Track
 from ..simulation._timing import calibrated, resampled, steps_of, with_clock
 from ._box import absorb, as_plant
 from ._hold import held, hold, reading_ahead
-from ._matrices import SCHEDULED, check_model, own_matrices
+from ._matrices import SCHEDULED, check_model, own_matrices, unwrap
 
 TOLERANCE = 0.005
 
@@ -51,7 +51,7 @@ def discretise(
     A delay is rounded to whole samples. The noise model is kept only at its own sample time.
 
     Args:
-        model: A `ContinuousModel`.
+        model: A `ContinuousModel`, or a model of `Physics`.
         ts: The sample time in seconds.
         data: Their inputs drive the simulation that measures the error. By default random steps
             of the size seen in training do.
@@ -59,6 +59,8 @@ def discretise(
             `math.inf` insists on an LFR.
     """
     check_not_result(model, "discretise")
+    if isinstance(model, SampledModel):  # It still has its derivative.
+        model = ContinuousModel(unwrap(model)[0], time_unit=model.time_unit)
     if not isinstance(model, ContinuousModel):
         raise LfrzooError(
             f"model is a {type(model).__name__}, not a continuous model; get one from "

@@ -119,8 +119,9 @@ def check_model(model: Any, verb: str, families: tuple[type, ...]) -> Any:
     # A subclass may have other dynamics than its matrices say.
     if type(inner) not in families:
         names = [family.__name__ for family in families] + ["LPVSubnet"]
+        kind = type(getattr(model, "module", model)).__name__
         raise LfrzooError(
-            f"cannot {verb} a {type(model).__name__}; give one of {', '.join(names)}"
+            f"cannot {verb} a {kind}; give one of {', '.join(names)}"
             + (f". Or {_CONVERT}" if hasattr(model, "step") and type(model) not in MODELS else "")
         )
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(inner)):

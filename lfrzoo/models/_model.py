@@ -179,9 +179,12 @@ class AbstractScaledModel(AbstractModel):
     @_Yielding
     def parameters(self) -> dict[str, Any]:
         """Those of its `Physics` or of the user's module, as in `FitResult.parameters`."""
+        return self._parameters().estimates
+
+    def _parameters(self) -> Any:
         from ._parameters import Parameters  # That module builds on this one.
 
-        return Parameters(self).estimates
+        return Parameters(self)
 
     @property
     def nu(self) -> int:
@@ -264,7 +267,7 @@ class AbstractScaledModel(AbstractModel):
 
     def __str__(self) -> str:
         title, header, rows = self._summary()
-        return f"{title}\n{text_table(header, rows)}"
+        return "\n".join([title, text_table(header, rows), *self._parameters().lines()])
 
     def _repr_html_(self) -> str:
         title, header, rows = self._summary()

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .._errors import LfrzooError
+from .._text import text_table
 from ._covariance import covariance_of, values_of
 from ._model import AbstractScaledModel
 from ._physics import Physics
@@ -81,6 +82,10 @@ class Parameters:
             fault = f"cannot tell {', '.join(names[:-1])} and {names[-1]} apart"
             remedy = "Other values of them fit as well; give one as a plain number."
         self.findings.append(f"The data {fault}. {remedy}")
+
+    def lines(self) -> list[str]:
+        """The table and the findings; nothing for a model without named parameters."""
+        return [*text_table(*self.table()).splitlines(), *self.findings] if self.estimates else []
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         rows = []

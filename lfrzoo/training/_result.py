@@ -131,9 +131,7 @@ class FitResult:
         """The model, how training ended and the notes, as lines."""
         title = self.model._summary()[0] if hasattr(self.model, "_summary") else None
         lines = [title or type(self.model).__name__, *map(str, self.status), *self.notes]
-        if (parameters := Parameters(self.model)).estimates:
-            lines += [*text_table(*parameters.table()).splitlines(), *parameters.findings]
-        return [*lines, f"{self.seconds:.1f} s in all"]
+        return [*lines, *Parameters(self.model).lines(), f"{self.seconds:.1f} s in all"]
 
     def __repr__(self) -> str:
         table = [text_table(*candidate_table(self.candidates)), ""] if self.candidates else []

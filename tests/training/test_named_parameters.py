@@ -25,7 +25,7 @@ def test_parameters_are_found_from_guesses_three_times_off(result):
     assert values(result) == pytest.approx(TRUE, 0.01)
     for name, (value, low, high) in result.parameters.items():
         assert low < value < high and high - low < 0.03 * value
-        assert f"\n{name} " in repr(result)
+        assert f"\n{name} " in repr(result) and f"\n{name} " in str(result.model)
     assert "3 parameters" in repr(result)
 
 
@@ -40,6 +40,8 @@ def test_the_model_has_the_states_and_the_linearisation_of_the_equations(result)
     A = np.array([[0, 1], [9.81 / 0.4, -0.8]])
     upright = lz.linearise(result.model, [np.pi, 0], 0)
     np.testing.assert_allclose(upright.A, expm(0.02 * A), rtol=0.005)
+    faster = lz.linearise(lz.discretise(result.model, 0.01), [np.pi, 0], 0)
+    np.testing.assert_allclose(faster.A, expm(0.01 * A), rtol=0.005)
     assert result.model.simulate(np.zeros(2), x0=[0.5, 0]).y[0, 0] == pytest.approx(0.5)
     low, high = lz.confidence(result.model, swings(), 0.9999)
     assert np.mean((low[:, 0] < swing()[1]) & (high[:, 0] > swing()[1])) > 0.95
