@@ -97,6 +97,7 @@ class Sensors(eqx.Module):
         believed = ~jumps | jnp.where(far, doubts > _PATIENCE[1], doubts > _PATIENCE[0])
         accepted = valid & believed & (repeats < self.repeats)
         change = jnp.minimum(jnp.abs(reading - history.reading), 0.01 * scales)
+        spread = jnp.maximum(_FORGETTING * history.spread, jnp.abs(error))
         smooth = accepted & ~jumps & ~repeated
         return History(
             jnp.where(accepted, reading, history.value),
@@ -105,7 +106,7 @@ class Sensors(eqx.Module):
             jnp.where(valid, error, history.error),
             jnp.where(valid, repeats, history.repeats),
             jnp.where(valid, doubts, history.doubts),
-            jnp.maximum(_FORGETTING * history.spread, jnp.where(accepted, jnp.abs(error), 0)),
+            jnp.where(accepted, spread, history.spread),
             history.activity + jnp.where(smooth, 0.1 * (change - history.activity), 0),
         )
 
@@ -130,12 +131,14 @@ def learn_sensors(signals: list[np.ndarray], valid: np.ndarray, least_jump: floa
     for i in range(valid.shape[1] if signals else 0):
         columns = [signal[np.isfinite(signal[:, i]), i] for signal in signals]
         changes, levels = (np.concatenate([*map(f, columns)]) for f in (np.diff, np.unique))
-        if not changes.any():
+        if len(changes) < 10 or not changes.any():
             continue
         jump[i] = max(1.2 * np.abs(changes).max(), least_jump * np.ptp(levels))
         longest = np.diff(np.flatnonzero(np.r_[1, changes, 1])).max()
-        # A coarse sensor, or one on a plant that sticks, stands still though it is sound.
-        roughness = np.median(np.abs(np.diff(changes))) if len(changes) > 1 else 0
-        if longest <= _LONGEST_CHANCE and roughness > 3 * np.diff(np.unique(levels)).min():
+        # Only noise keeps a sound sensor from standing still: noise that spans several of its
+        # levels, and that is white, so that it nearly doubles with each further difference.
+        third, fourth = (np.median(np.abs(np.diff(changes, n))) for n in (2, 3))
+        noisy = fourth > 1.5 * third > 8 * np.diff(np.unique(levels)).min()
+        if noisy and longest <= _LONGEST_CHANCE:
             repeats[i] = 2 * longest + 3
     return Sensors(*valid, jump, repeats)

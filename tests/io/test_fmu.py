@@ -1,5 +1,6 @@
 """FMPy validates the exported units and runs them."""
 
+import sys
 import zipfile
 from pathlib import Path
 
@@ -103,6 +104,33 @@ def test_the_sources_build_cleanly_and_agree_with_the_standard(path, tmp_path, s
     include = [f"-I{Path(fmpy.__file__).parent / 'c-code'}"] * standard_header
     run("gcc", *STRICT.split(), "-O0", *include, "-c", *files, cwd=tmp_path / "sources")
     assert run("nm", "rig_fmi.o", cwd=tmp_path / "sources").count(" T fmi2") == 34
+
+
+def test_the_sources_have_c_linkage_under_a_cpp_compiler(path, tmp_path):
+    zipfile.ZipFile(path).extractall(tmp_path)
+    run("g++", "-Wall", "-Werror", "-x", "c++", "-c", "rig_fmi.c", cwd=tmp_path / "sources")
+    assert run("nm", "rig_fmi.o", cwd=tmp_path / "sources").count(" T fmi2") == 34
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the folders are those of Linux")
+@pytest.mark.parametrize(
+    ("machine", "folders"), [("x86_64", {"linux64"}), ("aarch64", {"aarch64-linux", "linux64"})]
+)
+def test_a_binary_is_filed_under_its_processor(tmp_path, monkeypatch, machine, folders):
+    monkeypatch.setattr("platform.machine", lambda: machine)
+    (path,) = lz.export(lz.LinearStateSpace(0.5, 1, 1, 0), tmp_path / "rig.fmu")
+    files = [Path(name) for name in zipfile.ZipFile(path).namelist()]
+    assert {file.parent.name for file in files if file.suffix == ".so"} == folders
+
+
+def test_after_a_step_the_outputs_are_those_of_its_end(x64, path, tmp_path):
+    x = X0
+    with started(path, tmp_path, START) as (unit, put, get):
+        for k in range(10):
+            put(INPUTS, np.r_[U[k], D[k]])
+            unit.doStep(0.1 * k, 0.1)
+            x = MODEL.step(x, U[k], D[k])[0]
+            np.testing.assert_allclose(get(OUTPUTS), MODEL.step(x, U[k], D[k])[1], atol=1e-9)
 
 
 def test_a_model_with_no_input_and_no_sample_time(tmp_path):
