@@ -15,14 +15,14 @@ from .._errors import LfrzooError
 _LARGEST_COUNT = 100_000
 
 
-def check_fields(module: Any, *, infinite: bool = False, **sizes: int) -> None:
+def check_fields(module: Any, *, infinite: Any = False, **sizes: int) -> None:
     """Refuse a field that is not as annotated, where the named axes have these `sizes`.
 
     Integers are counts. Arrays hold no NaN, and no infinity unless they may be `infinite`.
     """
     with jaxtyped("context"):  # type: ignore[reportGeneralTypeIssues]
         for axis, size in sizes.items():
-            isinstance(np.empty(size), Float[np.ndarray, axis])  # This binds the axis.
+            _conforms(np.empty(size), Float[np.ndarray, axis])  # This binds the axis.
         for field in dataclasses.fields(module):
             value = getattr(module, field.name)
             require(module, field.name, _conforms(value, field.type), "of its type and size")

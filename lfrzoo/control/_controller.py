@@ -320,7 +320,7 @@ def _step(
     return state._replace(plan=plan, reference=now, aim=aims[0], u=u, applied=u, **flags), u
 
 
-def _approach(state: ControllerState, reference: Array, near: Array) -> Float[Array, "rows ny"]:
+def _approach(state: ControllerState, reference: Array, near: Values) -> Float[Array, "rows ny"]:
     """The set points as ramps of `reference_rate`, which do not run away from the plant.
 
     Under an override a ramp starts anew from the outputs, and at a limit it waits for them.

@@ -124,7 +124,7 @@ class KalmanFilter(eqx.Module):
         past = jnp.broadcast_to(u[None], (max((1, *dynamics.delay)), len(u)))
         return Belief(mean, jnp.asarray(self.initial), past, *seen, mean, jnp.zeros((), y.dtype))
 
-    def split(self, mean: Array) -> tuple[Float[Array, " order"], Float[Array, " w"]]:
+    def split(self, mean: Any) -> tuple[Float[Array, " order"], Float[Array, " w"]]:
         return mean[: self.dynamics.order], mean[self.dynamics.order :]
 
     def next_mean(self, x_next: Array, w: Array) -> Float[Array, " z"]:

@@ -48,7 +48,7 @@ class PredictiveController(AbstractModelBasedController):
 
     def __check_init__(self) -> None:
         rising = self.knots[:1] == (0,) and all(np.diff([*self.knots, self.horizon + 1]) > 0)
-        require(self, "terminal", np.less_equal(*self.terminal.shape), "of its size")
+        require(self, "terminal", len(self.terminal) <= self.terminal.shape[1], "of its size")
         require(self, "knots", rising, "rising from 0 within the horizon")
         require(self, "horizon or iterations", self.horizon * self.iterations > 0, "positive")
 

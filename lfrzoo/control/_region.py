@@ -88,7 +88,7 @@ def _ends(filter: KalmanFilter, goal: ControlGoal, visited: Visited, y_range: An
     return ends
 
 
-def spread(points: Float[np.ndarray, "points axes"], count: int) -> np.ndarray:
+def spread(points: Float[Values, "points axes"], count: int) -> np.ndarray:
     """The rows of up to `count` points, each the farthest from those before it."""
     chosen = [0]
     while len(chosen) < min(count, len(points)):

@@ -67,7 +67,9 @@ class Tradeoff:
         fastest = 1 if np.isfinite(goal.du_max).any() else 40 if settles else np.inf
         self.filters, loads = [filter], slice(dynamics.order, dynamics.order + filter.loads)
         for drift, lag in itertools.product([] if keep_filter else _DRIFTS, _LAGS):
-            other = rescaled(filter, drift, lag * filter.response, stacked.B.mean(axis=0), noise)
+            other = rescaled(
+                filter, drift, lag * float(filter.response), stacked.B.mean(axis=0), noise
+            )
             quiet = np.diag(other.process)[loads].max() <= _LARGEST_DRIFT**2
             if drift <= 1 or (drift <= fastest and quiet):
                 self.filters.append(other)

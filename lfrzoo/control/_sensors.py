@@ -125,7 +125,7 @@ def trusting(count: int) -> Sensors:
     return Sensors(np.full(count, -np.inf), *np.full((3, count), np.inf))
 
 
-def learn_sensors(signals: list[np.ndarray], valid: np.ndarray, least_jump: float) -> Sensors:
+def learn_sensors(signals: list[Any], valid: np.ndarray, least_jump: float) -> Sensors:
     """From the records of y or d. A jump by the share `least_jump` of their range is plausible."""
     jump, repeats = np.full((2, valid.shape[1]), np.inf)
     for i in range(valid.shape[1] if signals else 0):
@@ -141,4 +141,4 @@ def learn_sensors(signals: list[np.ndarray], valid: np.ndarray, least_jump: floa
         noisy = fourth > 1.5 * third > 8 * np.diff(np.unique(levels)).min()
         if noisy and longest <= _LONGEST_CHANCE:
             repeats[i] = 2 * longest + 3
-    return Sensors(*valid, jump, repeats)
+    return Sensors(valid[0], valid[1], jump, repeats)

@@ -34,7 +34,7 @@ def stand_in(
     linear = Local(None, None, *(M[i, j] for i, j in itertools.product(np.s_[:n, n:], repeat=2)))
     samples, usual, _ = step_response(linear)
 
-    def answers(*where: np.ndarray) -> np.ndarray:
+    def answers(*where: Any) -> np.ndarray:
         """How far a step moves the outputs there, as a share of how far it moves the fit's."""
         local = linearise_at(dynamics, *(a[:: max(len(a) // _SAMPLES, 1)] for a in where))
         x = np.zeros_like(local.B)

@@ -147,7 +147,7 @@ class Survey:
 
 
 def steady_state(
-    filter: KalmanFilter, tracked: np.ndarray, target: np.ndarray, start: np.ndarray, limits: Any
+    filter: KalmanFilter, tracked: Any, target: np.ndarray, start: np.ndarray, limits: Any
 ) -> tuple[np.ndarray, ...]:
     """The (x, v) near `start` that holds the tracked outputs and d at `target`, within the limits.
 
@@ -162,7 +162,7 @@ def steady_state(
 @eqx.filter_jit
 def _steady_state(
     dynamics: UnitDynamics, weight: Any, rows: Any, target: Any, start: Any, bounds: Any
-) -> tuple[Array, ...]:
+) -> tuple[Any, ...]:
     n, (aim, d) = dynamics.order, jnp.split(target, [len(rows)])
 
     def residual(z: Array) -> Array:

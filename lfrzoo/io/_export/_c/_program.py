@@ -26,9 +26,9 @@ class Ports(NamedTuple):
     Only a controller has `settings`, with their first values, and a `status`.
     """
 
-    start: dict[str, Sequence[Channel]]
-    inputs: dict[str, Sequence[Channel]]
-    outputs: dict[str, Sequence[Channel]]
+    start: Mapping[str, Sequence[Channel]]
+    inputs: Mapping[str, Sequence[Channel]]
+    outputs: Mapping[str, Sequence[Channel]]
     settings: Mapping[str, Sequence[tuple[Channel, float]]] = MappingProxyType({})
     status: Mapping[str, Sequence[Channel]] = MappingProxyType({})
 
