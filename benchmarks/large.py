@@ -8,7 +8,7 @@ from common import describe, peak_gb, score
 from scipy.signal import lfilter
 
 import lfrzoo as lz
-from lfrzoo.search._modal import ModalSimulator, Modes
+from lfrzoo.simulation._modal import ModalSimulator, Modes
 from lfrzoo.simulation._stream import Stream, Track
 from lfrzoo.training._objective import Objective
 from lfrzoo.training._problem import Iterate, Problem

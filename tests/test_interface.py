@@ -13,6 +13,8 @@ from lfrzoo.control._mpc import PredictiveController
 from lfrzoo.models._extras import Guard, NoiseModel
 
 PINNED = Path(__file__).with_name("interface.txt")
+# Defaults that have become None, which stands for them unless other arguments say otherwise.
+DECIDED = {"lfrzoo.identify(budget=120.0)"}
 
 
 # Of classes that only functions make, these members are promised, and no others.
@@ -64,7 +66,7 @@ def interface():
 
 def test_the_interface_is_the_pinned_one():
     pinned, found = set(PINNED.read_text(encoding="utf-8").splitlines()), set(interface())
-    assert pinned - found == set(), "a promise is broken"
+    assert pinned - found - DECIDED == set(), "a promise is broken"
     assert found - pinned == set(), "pin this with: python tests/test_interface.py"
 
 

@@ -15,11 +15,11 @@ from ._records import add_record_arguments, parse_rows, read_records
 _KEYWORDS = (
     *("nx", "n_p", "eta", "dependency", "hidden", "reads", "activation", "integrating"),
     *("constant_input", "stable", "closed_loop", "delay", "at_rest", "drift", "loss", "guard"),
-    *("starts", "seed", "budget", "l2", "window", "continuous", "hold"),
+    *("feedforward", "starts", "seed", "work", "budget", "l2", "window", "continuous", "hold"),
 )
 
 
-def add_search_arguments(parser: argparse.ArgumentParser, budget: float) -> None:
+def add_search_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="the training records")
     add = parser.add_argument_group(
         "validation", "It chooses the model. By default it is a quarter of the records."
@@ -63,21 +63,17 @@ def add_search_arguments(parser: argparse.ArgumentParser, budget: float) -> None
     switch("--closed-loop", help="train on one-step errors: for feedback and unstable plants")
     switch("--at-rest", help="the plant is in equilibrium as the records begin")
     switch("--drift", help="train a model of slow disturbances with the plant")
-    add("--loss", choices=("squared", "robust"), help="squared also sets no glitch aside")
+    switch("--feedforward", help="d drives the plant, beside scheduling it")
+    add("--loss", choices=("squared", "robust"), help="squared takes each sample as logged")
     switch("--guard", help="hold the state near the region seen in training")
 
     add = parser.add_argument_group("effort").add_argument
-    add(
-        "--budget",
-        type=float,
-        default=budget,
-        metavar="S",
-        help="most seconds (default: %(default)g)",
-    )
+    add("--work", type=float, metavar="W", help="1, the default, is about a minute of one core")
+    add("--budget", type=float, metavar="S", help="cut the search short after so many seconds")
     add("--starts", type=int, metavar="N", help="fresh starts of each structure in a round")
     add("--seed", type=int, metavar="N", help="draws the starts (default: 0)")
     add("--l2", type=float, metavar="W", help="the weight of the squared parameters (default: 0)")
-    add("--scheduler", metavar="ADDRESS", help="run the starts on this Dask scheduler's workers")
+    add("--cluster", "--scheduler", metavar="ADDRESS", help="a Dask scheduler to run the starts")
     add_record_arguments(parser)
 
 
@@ -105,22 +101,22 @@ def read_training(args: argparse.Namespace) -> tuple[list[Dataset], list[Dataset
 def search_options(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """The keywords of `identify`, with a client of the Dask scheduler for as long as needed."""
     options = {name: value for name in _KEYWORDS if (value := getattr(args, name)) is not None}
-    if args.scheduler is None:
+    if args.cluster is None:
         yield options
         return
-    distributed = require("distributed", "dask", "--scheduler")
+    distributed = require("distributed", "dask", "--cluster")
     try:
-        client = distributed.Client(args.scheduler, timeout=5, set_as_default=False)
+        client = distributed.Client(args.cluster, timeout=5, set_as_default=False)
     except (OSError, ValueError) as error:
         raise LfrzooError(
-            f"no Dask scheduler answers at {args.scheduler} ({error}); start one with "
+            f"no Dask scheduler answers at {args.cluster} ({error}); start one with "
             "`dask scheduler`, and give the address that it prints"
         ) from None
     with client:
         if not client.nthreads():
             raise LfrzooError(
-                f"the Dask scheduler at {args.scheduler} has no worker; start one with "
-                f"`dask worker {args.scheduler}`"
+                f"the Dask scheduler at {args.cluster} has no worker; start one with "
+                f"`dask worker {args.cluster}`"
             )
         yield options | {"executor": client}
 

@@ -24,8 +24,8 @@ from ..training._result import FitResult
 from ..training.stages._levenberg_marquardt import LevenbergMarquardt, ObserverContinuation
 from ._defaults import FAMILIES
 from ._identify import identify
-from ._policy import MOST_FOR_NEWTON
 from ._structure import Space
+from ._work import MOST_FOR_NEWTON
 from .families import family_of
 from .families._family import LADDERS
 from .families._stable import stable_variant

@@ -7,24 +7,22 @@ So constrained models share their compiled code with free ones, and need no conv
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from .._errors import warn
 from ..simulation._stream import Matrix, Track, Vector
-from ._structure import Labels
 
+# What a row or a column stands for, such as ("x", 0), or ("w", 1, 0) for a block's first channel.
+Labels = list[tuple[Any, ...]]
 Linear = tuple[Matrix, Matrix, Matrix, Matrix]
 
-_SAME = 0.01  # Of an input's range.
+_SAME = 0.01  # Of an input's range: no operating point is known more closely.
 
 
 @dataclasses.dataclass(frozen=True)
 class Constraint:
     """The constraint that leaves everything free."""
-
-    keyword: ClassVar[str]
 
     @property
     def states(self) -> int:
@@ -47,7 +45,7 @@ class Constraint:
         """Whether a model may be an iterate."""
         return True
 
-    def lead(self, nx: int) -> Matrix | None:
+    def leading_gain(self, nx: int) -> Matrix | None:
         """The gain of an observer without which a start cannot be trained, if there is one."""
         return None
 
@@ -68,10 +66,8 @@ def _are(names: str, labels: Labels) -> np.ndarray:
 class ConstantInput(Constraint):
     """Dzu = 0, so that B and D do not depend on p."""
 
-    keyword = "constant_input"
-
     def freedom(self, rows: Labels, columns: Labels) -> Matrix:
-        return 1.0 - np.outer(_are("w", rows), _are("u", columns))
+        return 1.0 - np.outer(_are("w", rows), _are("ud", columns))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,12 +83,11 @@ class NoFeedthrough(Constraint):
 
 @dataclasses.dataclass(frozen=True)
 class Integrators(Constraint):
-    """y = q, with q⁺ = q + rates · (what would be the output), and nothing else reads q.
+    """y = q + Dyu u, with q⁺ = q + rates · (what would be the output), and nothing else reads q.
 
     A free pole near 1 is never quite 1, and the drift that follows ruins a long simulation.
     """
 
-    keyword = "integrating"
     rates: tuple[float, ...]
 
     @classmethod
@@ -107,7 +102,8 @@ class Integrators(Constraint):
 
     def freedom(self, rows: Labels, columns: Labels) -> Matrix:
         sizes = [self.rates[row[1]] if row[0] == "q" else float(row[0] != "y") for row in rows]
-        return np.outer(sizes, ~_are("q", columns))
+        direct = np.outer(_are("y", rows), _are("ud", columns))
+        return np.outer(sizes, ~_are("q", columns)) + direct
 
     def tracks(self, tracks: Sequence[Track]) -> Sequence[Track]:
         long = [track for track in tracks if track.length > 1]
@@ -118,9 +114,26 @@ class Integrators(Constraint):
         whole = np.block([[A, np.zeros(C.T.shape)], [rates @ C, unit]])
         return whole, np.r_[B, rates @ D], np.c_[np.zeros_like(C), unit], np.zeros_like(D)
 
-    def lead(self, nx: int) -> Matrix:
+    def leading_gain(self, nx: int) -> Matrix:
         # A gain of 1 on the integrators alone leaves the error of the outputs' increments.
         return np.eye(nx)[:, nx - self.states :]
+
+
+@dataclasses.dataclass(frozen=True)
+class PoleAtOne(Constraint):
+    """The first state is an exact integral, such as a charge, which any other part may read.
+
+    A free pole that training drives to 1 stalls there, since no step may cross the unit circle.
+    """
+
+    def freedom(self, rows: Labels, columns: Labels) -> Matrix:
+        return 1.0 - np.outer(_are("x", rows), [label == ("x", 0) for label in columns])
+
+    def complete(self, A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> Linear:
+        poles, modes = np.linalg.eig(A)
+        Q = np.linalg.qr(np.c_[np.real(modes[:, np.argmin(abs(poles - 1))]), np.eye(len(A))])[0]
+        A = Q.T @ A @ Q
+        return np.c_[np.eye(len(A), 1), A[:, 1:]], Q.T @ B, C @ Q, D
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,15 +144,10 @@ class AtRest(Constraint):
     records: frozenset[int]
 
     @classmethod
-    def of(cls, tracks: Sequence[Track], *, all_of_them: bool) -> "AtRest":
+    def of(cls, tracks: Sequence[Track]) -> "AtRest":
         """For the tracks that begin with the first one's input."""
         u, span = tracks[0].u[0], np.ptp(np.concatenate([track.u for track in tracks]), axis=0)
         alike = [i for i, t in enumerate(tracks) if np.all(np.abs(t.u[0] - u) <= _SAME * span)]
-        if all_of_them and len(alike) < len(tracks):
-            warn(
-                f"{len(tracks) - len(alike)} record(s) begin with another input than the first, so "
-                "their initial states are trained; at_rest holds for the others"
-            )
         return cls(tuple(np.mean([tracks[i].u[0] for i in alike], axis=0)), frozenset(alike))
 
     def rest(self) -> Vector:

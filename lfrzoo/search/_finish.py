@@ -1,4 +1,4 @@
-"""The last training of the chosen model, on all the data."""
+"""The last training of the chosen model: on all the data, at their own rate."""
 
 import dataclasses
 import time
@@ -7,64 +7,104 @@ from typing import NamedTuple
 import numpy as np
 
 from ..training._train import Stop, train, training_settings
-from . import _policy as policy
-from ._large import ModalStart
-from ._large_stages import ScaledLBFGS
-from ._outcome import Outcome, conclude, initial_states
+from ..training.stages._large import ScaledLBFGS
+from ..training.stages._stage import AbstractStage
+from . import _work
+from ._hypothesis import GLITCHES, Hypothesis
+from ._modal_start import ModalStart
+from ._outcome import Outcome, conclude
 from ._pool import Pool
-from ._search import Search
-from ._start import Start
+from ._ranking import Charges, Standings
+from ._rate import finer
+from ._start import FULL_STEPS, TOLERANCE, TRIAL_STEPS, Start, newton
 from ._task import Task
-from .families.lti import FAMILY as LINEAR
+from .moves.sensor import robust
+
+# Once the held-out data are trained on, nothing tells when to stop. So the model is held near its
+# values, of order 1, as if each were known to 0.1.
+_PRECISION = 100.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Finish:
-    """Go on with `parent`.
+    """Go on with `parent` under each of `hypotheses`, with so much `work`.
 
-    A task with no validation data now trains on those that were held out, and their replay picks
-    the iterate. A refit that adds to the `unseen` error is dropped.
+    The results are ranked as the candidates were, against the parent as it is.
     """
 
     parent: Outcome
+    hypotheses: tuple[Hypothesis, ...]
+    charges: Charges
+    work: float
 
     def __call__(self, task: Task) -> Outcome:
-        parent, outcome = self.parent, self._trained(task)
-        if task.data(parent.structure).val is None:
+        parent = self.parent
+        with training_settings():
+            parent = _accurate(parent, task)
+            rivals = [self._trained(parent, own, task) for own in self.hypotheses]
+            rivals.append(_run(parent, parent.hypothesis, task, []))
+        outcome = min(filter(None, rivals), key=self.charges.rank)
+        if task.data(outcome.hypothesis).val is None:
             outcome = outcome._replace(best=outcome.best._replace(val=parent.best.val))
         return outcome._replace(status=parent.status + outcome.status)
 
-    def _trained(self, task: Task) -> Outcome:
-        began, parent, structure = time.perf_counter(), self.parent, self.parent.structure
-        blind, large = task.data(structure).val is None, structure.large
-        modal = large and structure.family == LINEAR and structure.own == structure.nx
-        if modal and task.stages is None and (outcome := ModalStart.after(parent)(task)):
-            return outcome
-        with training_settings():
-            parent = parent.structure.family.checked(parent, task)
-            x0 = initial_states(parent, task.data(parent.structure))
-            problem, start = task.problem(parent.observer, parent.structure, x0)
-            steps, shrinkage = policy.FINAL_STEPS, policy.LOOSE
-            if blind:
-                plenty = parent.independent * task.samples > policy.PLENTY * len(start.theta)
-                steps = policy.REFIT_STEPS_IF_PLENTY if plenty else policy.REFIT_STEPS
-                shrinkage = policy.REFIT_PRECISION / parent.independent
-            stages = [task.newton(steps, 1e-3, shrinkage)]
-            if task.stages is not None:
-                stages = list(task.stages)[-1:] * blind
-            elif large or len(start.theta) > policy.MOST_FOR_NEWTON:
-                stages = [ScaledLBFGS(policy.LARGE_REFIT_STEPS, task.stop)] * blind
+    def _trained(self, parent: Outcome, hypothesis: Hypothesis, task: Task) -> Outcome | None:
+        data, structure = task.data(hypothesis), hypothesis.structure
+        most = max(self.work / len(self.hypotheses) / _work.of_step(hypothesis, task), 3)
+        steps, shrinkage = int(min(most, 2.5 * FULL_STEPS)), 1.0
+        if task.stages is not None:
+            return None if data.val else _run(parent, hypothesis, task, list(task.stages)[-1:])
+        if structure.large and parent.linear and not structure.integrates:
+            return ModalStart.after(parent, hypothesis, 3)(task)  # More data move it little.
+        if not _work.uses_jacobian(hypothesis, task):
+            return (
+                None
+                if data.val
+                else _run(parent, hypothesis, task, [ScaledLBFGS(steps, task.stop)])
+            )
+        if data.val is None and not parent.linear:
+            # Many steps are safe only with some ten independent samples for each parameter.
+            plenty = parent.independent * data.train.samples > 10 * parent.parameters
+            steps = min(steps, FULL_STEPS if plenty else TRIAL_STEPS // 2)
+            shrinkage = _PRECISION / parent.independent
+        stage = newton(hypothesis.objective, steps, TOLERANCE, shrinkage)
+        return _run(parent, hypothesis, task, [stage])
 
-            judged = dataclasses.replace(problem, val=problem.val or task.replay(structure))
 
-            def trained(plan: list) -> Outcome:
-                run = train(judged, start, plan, task.stop, patience=policy.PATIENCE)
-                if blind:  # A score on the training data is no validation.
-                    run = run._replace(history=tuple(c._replace(val=None) for c in run.history))
-                return conclude(task, problem, run, parent.structure, parent.start, began, parent)
+def _run(
+    parent: Outcome, hypothesis: Hypothesis, task: Task, stages: list[AbstractStage]
+) -> Outcome:
+    """With nothing held out, the iterate is picked that replays the training data best."""
+    began, (problem, start) = (
+        time.perf_counter(),
+        parent._replace(hypothesis=hypothesis).posed(task),
+    )
+    judged = dataclasses.replace(problem, val=problem.val or task.replay(hypothesis))
+    run = train(judged, start, stages, task.stop, patience=TRIAL_STEPS)
+    if problem.val is None:  # A score on the training data is no validation.
+        run = run._replace(history=tuple(c._replace(val=None) for c in run.history))
+    return conclude(task, problem, run, hypothesis, parent.start, began, parent)
 
-            outcome = trained(stages)
-            return trained([]) if outcome.unseen > parent.unseen + parent.val / 4 else outcome
+
+def _accurate(outcome: Outcome, task: Task) -> Outcome:
+    model = outcome.structure.family.accurate(*outcome.posed(task))
+    return outcome._replace(observer=dataclasses.replace(outcome.observer, model=model))
+
+
+def _at_own_rate(outcome: Outcome, task: Task) -> Outcome:
+    """An outcome of the search at a coarse rate, as a start for training at the records' own."""
+    if (factor := task.records.factor) == 1:
+        return outcome
+    structure, old = outcome.structure, outcome.observer
+    matrices, spread = finer(old.model, structure, task.wiring, factor)
+    model = structure.family.build(matrices, structure, task.wiring, old.model.scaling)
+    observer = outcome.hypothesis.objective.observer(model)
+    if old.decay.size:  # A disturbance that is as slow as it was.
+        first = np.eye(len(old.decay), 1)
+        decay, drive = np.clip(old.decay.sum(axis=0), 0, 1) ** (1 / factor), old.drive.sum(axis=0)
+        observer = dataclasses.replace(observer, decay=first * decay, drive=first * drive / factor)
+    x0 = np.c_[outcome.x0[:, : structure.nx + task.wiring.ny], 0 * outcome.x0][:, : observer.nx]
+    return outcome._replace(observer=dataclasses.replace(observer, gain=spread @ old.gain), x0=x0)
 
 
 class Trained(NamedTuple):
@@ -75,46 +115,53 @@ class Trained(NamedTuple):
 
 
 class Finished(NamedTuple):
-    """The search's winner; and it and the linear model after their last training."""
+    """The race's winner; and it and the linear model after their last training."""
 
     winner: Outcome
     final: Trained
     linear: Trained
 
 
-def finish(search: Search, pool: Pool, seed: int, deadline: float) -> Finished:
-    family, records = search.space.family, search.task.records
-    records = dataclasses.replace(records, whole=bool(records.given) or family.refits)
-    pool.grace = max(policy.grace(0), policy.FINISH_GRACE * (deadline - time.time()))
-    stop = Stop(deadline - pool.grace, search.task.stop.pressed)
-    whole = dataclasses.replace(search.task, records=records, stop=stop)
-    winner, linear = search.best(), search.best(True)
-    jobs = [Finish(parent) for parent in [winner, linear][winner is linear :]]
-    # With no time for all the data, a model stays as the search has left it.
-    done = [Trained(job.parent, dataclasses.replace(search.task, stop=stop)) for job in jobs]
-    if _seconds_for(whole, winner, search.task) < stop.deadline - time.time():
+def finish(standings: Standings, pool: Pool, deadline: float) -> Finished:
+    request, seen, family = standings.request, standings.task, standings.request.space.family
+    records = dataclasses.replace(seen.records, whole=seen.records.given or family.refits, factor=1)
+    # The steps on all the data are the longest, and each must end before a start hands in its best.
+    pool.grace = max(pool.grace, min(deadline - time.time(), 1e6) / 5)
+    stop = Stop(deadline - pool.grace, seen.stop.pressed)
+    whole = dataclasses.replace(seen, records=records, stop=stop)
+    winner, linear, jobs = standings.best(), standings.best(True), []
+    for parent in [winner] if winner is linear else [winner, linear]:
+        hypotheses = [parent.hypothesis]
+        # The held-out data may have the glitches that the training data lacked.
+        if request.loss is None and records.suspected and GLITCHES not in parent.hypothesis.faults:
+            hypotheses.append(robust(parent.hypothesis))
+        work = request.work / (4 if parent is winner else 20)
+        jobs.append(Finish(_at_own_rate(parent, seen), tuple(hypotheses), standings.charges, work))
+    # With no time for all the data, a model stays as the race has left it.
+    before = dataclasses.replace(seen, stop=stop) if seen.records.factor == 1 else whole
+    done = [Trained(job.parent, before) for job in jobs]
+    unseen = sum(t.length for t in records.tracks) - seen.data(winner.hypothesis).scored.length
+    if 20 * winner.pace * unseen < stop.deadline - time.time() and not stop.reason():
         for i, outcome in enumerate(pool.run(jobs, whole)):
             if outcome is not None:  # One that a worker lost is run here.
                 lost = isinstance(outcome, BaseException)
                 done[i] = Trained(jobs[i](whole) if lost else outcome, whole)
-    # The search may have seen only a part of the validation data.
-    if whole.plain.val and done[0].task is done[-1].task and done[-1][0].val < done[0][0].val:
+    # The race may have seen only a part of the data.
+    (own, own_task), (rival, rival_task) = done[0], done[-1]
+    if family.extends_linear and own_task is rival_task and rival.score.value < own.score.value:
         winner, done = linear, done[-1:]
     final, task = done[0]
-    checker = final.structure.family if task is whole else family.base  # The latter is quick.
+    if task is whole:
+        final = _accurate(final, task)
     if final.structure.family != family:  # The smallest model of the family that equals it.
         smallest = dict(nx=final.structure.nx, n_p=1, eta=1, dependency="affine", hidden=())
-        structure = search.space.nearest(final.structure, **smallest)
-        observer, x0 = Start(structure, final, (seed,)).initial(task)
-        origins = task.data(structure).origins
-        final = final._replace(structure=structure, observer=observer, x0=x0, origins=origins)
-    final = family.finish(checker.checked(final, task), task, seed)
+        structure = request.space.nearest(final.structure, **smallest)
+        own = dataclasses.replace(final.hypothesis, structure=structure)
+        observer, _, x0 = Start(own, final, 0, seed=(request.seed,)).initial(task)
+        origins = task.data(own).origins
+        final = final._replace(hypothesis=own, observer=observer, x0=x0, origins=origins)
+    if completed := family.completed(*final.posed(task), request.seed):
+        model, stages = completed
+        final = final._replace(observer=dataclasses.replace(final.observer, model=model))
+        final = _run(final, final.hypothesis, task, stages)
     return Finished(winner, Trained(final, task), done[-1])
-
-
-def _seconds_for(whole: Task, outcome: Outcome, seen: Task) -> float:
-    """The least that it takes to meet the `whole` data, if the search has `seen` only a part."""
-    if not seen.records.thin:
-        return -np.inf
-    samples = sum(track.length for track in (*whole.records.tracks, *whole.records.given))
-    return policy.RUNS_TO_CONCLUDE * outcome.pace * samples

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..simulation._stream import Matrix, Vector
-from ._structure import Structure, Wiring
-from .families._family import LINEAR
+from ._structure import LINEAR, Structure, Wiring
 
 # A matrix that the old model lacks, but whose rows it has in this other matrix, was zero there.
 _SAME_ROWS = {"Wout": "b", "Dzw": "Cz"}

@@ -18,23 +18,19 @@ from ..training._fit import check_data
 from ..training._result import SEARCH, FitResult, StageStatus
 from ..training._train import Stop, progress_bar, training_settings
 from ..training.stages._stage import AbstractStage, Reason
-from . import _policy as policy
 from . import _present as present
-from . import _split
-from ._defaults import BUDGET
-from ._explore import Exploration, first_objective
-from ._finish import Finished, finish
-from ._look import Look, first_look
+from ._finish import finish
+from ._notes import decisions
 from ._outcome import Outcome
 from ._pool import Pool
 from ._prepared import Prepared, prepare
+from ._race import Race
+from ._ranking import Standings
 from ._request import Request
-from ._search import Search
 from ._task import Task
 from .families._continuous import timed
 from .families._stable import doubts
-
-_BAR = "{desc} |{bar}| {elapsed} of at most {total:.0f} s"
+from .moves.feedback import looks_unstable
 
 
 @in_float64
@@ -52,6 +48,7 @@ def identify(
     activation: str = "tanh",
     integrating: bool | None = None,
     constant_input: bool = False,
+    feedforward: bool | None = None,
     stable: bool = False,
     continuous: bool = False,
     hold: str = "zero",
@@ -63,20 +60,20 @@ def identify(
     guard: bool | None = None,
     starts: int | None = None,
     seed: int = 0,
-    budget: float = BUDGET,
+    work: float | None = None,
+    budget: float | None = None,
     executor: Executor | None = None,
     stages: Sequence[AbstractStage] | None = None,
     l2: float = 0.0,
     window: int = WINDOW,
     progress: bool | None = None,
 ) -> FitResult:
-    """Build, start and train models, and return the one that is best on validation data.
+    """Let models race, linear and nonlinear, and return the simplest that predicts best.
 
-    Every size that is left out is searched, and the smaller model wins a tie. Every other keyword
-    that is `None` is decided from the data, and `result.notes` says how. Each start begins as a
-    linear model, so the result is never worse on validation than `result.linear`. Ctrl-C returns
-    the best model so far. The same seed gives the same result on any executor, unless the budget
-    ends the search.
+    Every size that is left out is searched. Every other keyword that is `None` is tried both ways
+    where the data suggest it, always against the plain fit, and `result.notes` says what won.
+    Ctrl-C returns the best model so far. The same seed and `work` give the same result on any
+    executor, unless the budget ends the search.
 
     Args:
         train: A `Dataset` or a list of them.
@@ -94,22 +91,28 @@ def identify(
             count in `nx`. By default this is tried where linear models point to it.
         constant_input: Keep Dzu = 0, so that B and D do not depend on p. Much of LPV synthesis
             needs that, and data from a closed loop cannot tell how the input's gain varies.
+        feedforward: Let d drive the plant as u does, beside scheduling it. With `False`, d only
+            schedules, as in the paper.
         stable: Fit only models that are stable for every sequence of p, and bring their proof
             for `certify`. For the families `"lfr"` and `"lti"`.
         continuous: Fit a `ContinuousModel` of the family. The records may then have uneven steps.
         hold: Its inputs between samples: `"zero"` holds them, and `"linear"` joins their samples.
-        closed_loop: Train and choose by the one-step prediction error, as data that were measured
+        closed_loop: Train on the one-step prediction error, as data that were measured
             under feedback and unstable plants need.
         delay: The dead time in samples: one number, or one for each input. It adds to `model.nx`.
         at_rest: Whether the plant is in equilibrium as the records begin.
         drift: Train a noise model with the plant, so that slow disturbances do not bend it.
-        loss: `"robust"`, or `"squared"`, which also sets no glitch aside.
+        loss: `"robust"`, or `"squared"`, which also takes every sample as it was logged: with no
+            glitch, clipping or wrap.
         guard: Hold the state near the region seen in training. By default only a model that fails
             a stress test gets a guard.
         starts: The fresh starts of each structure in a round. With all sizes given, there is then
             only one round. By default rounds go on for as long as they help.
         seed: Draws the starts.
-        budget: The most seconds to take. From 5 s on, it holds to within a tenth.
+        work: The most effort, counted in steps of training and never in seconds. 1 is about a
+            minute of one core, and is the default unless `starts` or `stages` set the effort.
+        budget: Cuts the search short after so many seconds, and the result then says so. From 5 s
+            on, it holds to within a tenth. Without `work`, it is 120 by default.
         executor: Runs the starts: any `concurrent.futures.Executor`, or a Dask client. By default
             they share this machine's cores.
         stages: How to train each start, in place of Levenberg-Marquardt and its observer.
@@ -122,97 +125,99 @@ def identify(
     request = Request.of(records[0], timed(keywords, records, given))
     with (
         training_settings(),
-        _progress(progress, began, budget) as show,
-        Pool(executor, show, policy.grace(budget)) as pool,
+        _progress(progress) as show,
+        Pool(executor, show, max(0.4, 0.03 * min(request.budget, 1e6))) as pool,
     ):
-        data = prepare(records, given, request)
-        look = first_look(data.tracks, request.delay)
-        search, look, ended = _search(data, look, request, pool, began)
-        finished = finish(search, pool, request.seed, began + budget - policy.PRESENT_SECONDS)
-        result = _result(finished, search, ended, data, look, request, began)
+        data, stop = prepare(records, given, request), Stop(began + _search_seconds(request))
+        task = Task(data.records, unscaled(data.scaling), request.wiring, request.stages, stop)
+        standings = Standings(request, task)
+        try:
+            ended = Race(standings, pool).run()
+            result = _result(standings, ended, data, pool, began)
+        except KeyboardInterrupt:
+            stop.pressed.set()
+            if not standings.outcomes():
+                raise
+            result = _result(standings, "interrupted", data, pool, began)
     x0 = result.x0[0] if isinstance(train, Dataset) else result.x0
     return dataclasses.replace(result, x0=x0, seconds=time.time() - began)
 
 
-def _search(
-    data: Prepared, look: Look, request: Request, pool: Pool, began: float
-) -> tuple[Search, Look, Reason]:
-    """Ctrl-C ends it, and is passed on only if there is no model yet."""
-    records = _split.Records(data.tracks, data.given, request.window)
-    most = policy.search_seconds(request.budget, request.space.family.search_share)
-    seconds = min(most, policy.SEARCH_SHARE_IF_THINNED * request.budget) if records.thin else most
-    stop, scaling = Stop(began + seconds), unscaled(data.scaling)
-    glitches = np.concatenate(data.set_aside)
-    objective = first_objective(request, look, glitches, request.wiring.ny)
-    task = Task(records, scaling, request.wiring, objective, request.stages, stop, most - seconds)
-    task = dataclasses.replace(task, steered=look.feedback and request.closed_loop is None)
-    exploration = Exploration(request, look, task, pool)
-    try:
-        ended = exploration.run()
-    except KeyboardInterrupt:
-        stop.pressed.set()
-        if not exploration.search.outcomes():
-            raise
-        ended = "interrupted"
-    return exploration.search, exploration.look, ended
+def _search_seconds(request: Request) -> float:
+    """The budget, less the family's share for the last training, and at least 1.7 s if it can."""
+    seconds = request.budget * request.space.family.search_share
+    return min(seconds, max(request.budget - 1.7, seconds / 2))
 
 
 def _result(
-    finished: Finished,
-    search: Search,
-    ended: Reason,
-    data: Prepared,
-    look: Look,
-    request: Request,
-    began: float,
+    standings: Standings, ended: Reason, data: Prepared, pool: Pool, began: float
 ) -> FitResult:
-    winner, (final, task), linear = finished
-    deadline = began + policy.latest(request.budget)
-    failures = [repr(error) for _, error in search.tried if not isinstance(error, Outcome)]
-    notes = []
-    if winner.structure.family != request.space.family:
-        notes.append(
-            "No nonlinear model beat the linear one on the validation data"
-            f"{' in the time given' * (ended == 'budget')}, so the result equals that linear model."
-        )
-    notes += [f"{len(failures)} start(s) failed, the first with {failures[0]}."] if failures else []
-    notes += ["Every model diverges on the validation data."] * (final.val == np.inf)
-    if request.stable:
-        longest = max(track.length for track in search.task.plain.train.tracks)
-        notes += doubts([o.model for o in search.outcomes(True)], longest, unstable=look.unstable)
-    for note in notes:
-        warn(note)
+    request, budget = standings.request, standings.request.budget
+    winner, (final, task), linear = finish(standings, pool, began + budget - 0.7)
+    ended = task.stop.reason() or ended
+    # After this, the result goes without what can be had later, such as a covariance.
+    deadline = began + max(min(1.04 * budget, 1.1 * budget - 0.6), 4.9)
     model = present.user_model(final, task, data, request.guard, deadline)
     same = final is linear.outcome and not request.guard
     linear_model = model if same else present.user_model(*linear, data, False, deadline)
     x0, skipped = present.first_states(model, final, task, data, deadline)
-    aside = present.set_aside(final, task, data)
-    notes += present.decisions(model, final, task, look, request, aside)
-    notes += skipped
-    notes += ["A quarter of the training data was held out to choose the model."] * (not data.given)
-    ended = "interrupted" if task.stop.pressed.is_set() else ended
+    aside = present.set_aside(final, task)
+    notes = _faults(standings, winner, ended)
+    for note in notes:
+        warn(note)
+    chosen = winner._replace(
+        hypothesis=dataclasses.replace(final.hypothesis, structure=winner.structure)
+    )
+    notes += decisions(standings, chosen, model, data.sensor, aside)
+    if ended == "budget":
+        notes.append(f"The budget of {budget:g} s cut the search short, so another run may differ.")
+    if skipped:
+        notes.append(
+            f"The budget left no time for the first state of {skipped} record(s), so x0 has zeros "
+            "there; estimate_x0 finds them."
+        )
     return FitResult(
         model,
         x0,
         final.history,
-        (*final.status, StageStatus(SEARCH, ended, len(search.tried))),
+        (*final.status, StageStatus(SEARCH, ended, len(standings.tried))),
         0.0,
-        tuple(present.candidate(*entry, winner, search.task) for entry in search.tried),
+        tuple(present.candidate(*entry, winner, standings.task) for entry in standings.tried),
         linear_model,
         tuple(notes),
         aside,
     )
 
 
+def _faults(standings: Standings, winner: Outcome, ended: Reason) -> list[str]:
+    """The notes that are also warnings."""
+    request, notes = standings.request, []
+    if winner.structure.family != request.space.family:
+        cause = {"budget": " in the time given", "max_steps": " with the work given"}.get(ended, "")
+        notes.append(
+            f"No nonlinear model beat the linear one on the validation data{cause}, so the result "
+            "equals that linear model."
+        )
+    if failures := [error for _, error in standings.tried if not isinstance(error, Outcome)]:
+        notes.append(f"{len(failures)} start(s) failed, the first with {failures[0]!r}.")
+    if winner.score.value == np.inf:
+        notes.append("Every model diverges on the validation data.")
+    if request.stable:
+        longest = max(track.length for track in standings.task.records.sample)
+        models = [outcome.model for outcome in standings.outcomes(True)]
+        notes += doubts(models, longest, unstable=standings.once(looks_unstable))
+    return notes
+
+
 @contextlib.contextmanager
-def _progress(wanted: bool | None, began: float, budget: float) -> Iterator[Callable[..., None]]:
-    scores: list[float] = []
+def _progress(wanted: bool | None) -> Iterator[Callable[..., None]]:
+    fits: list[float] = []
 
     def show(outcome: Any, task: Task) -> None:
-        if isinstance(outcome, Outcome) and not bar.disable and task.plain.val:
-            scores.append(present.score(outcome, task))
-            bar.set_description(f"{len(scores)} models, best fit {max(scores):.2f} %", False)
-        bar.update(min(time.time() - began, budget) - bar.n)
+        if isinstance(outcome, Outcome) and not bar.disable and not task.records.whole:
+            fits.append(present.fit_of(outcome, task))
+            bar.set_description(f"{len(fits)} models, best fit {max(fits):.2f} %", False)
+        bar.update()
 
-    with progress_bar(wanted, total=budget, bar_format=_BAR) as bar:
+    with progress_bar(wanted, bar_format="{desc} after {elapsed}") as bar:
         yield show

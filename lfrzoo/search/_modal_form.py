@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..linear._arx import filled
+from ..linear._estimates import Estimate, high_pass, stabilised
 from ..models._fields import replace
 from ..models._lti import LinearStateSpace
+from ..simulation._modal import ModalSimulator, Modes
 from ..simulation._observer import Observer
 from ..simulation._stream import Matrix, Stream, Track
 from ..training._objective import Objective
 from ..training._problem import Iterate, Problem
-from ._arx import filled
 from ._constraints import NoFeedthrough
-from ._estimates import Estimate, high_pass, stabilised
-from ._modal import ModalSimulator, Modes
+from ._hypothesis import Hypothesis
 from ._outcome import X0_WINDOW
-from ._structure import Structure
 from ._task import Task
 
 
@@ -26,11 +26,12 @@ class ModalForm:
     optimum is only near the task's.
     """
 
-    def __init__(self, task: Task, structure: Structure):
-        self._task, self._structure, data = task, structure, task.data(structure)
-        self._gain, self.direct = task.objective.gain, NoFeedthrough() not in structure.constraints
-        drifts = bool(task.objective.lags) and not self._gain
-        self.exact = not drifts and structure.own == structure.nx
+    def __init__(self, task: Task, hypothesis: Hypothesis):
+        structure, data = hypothesis.structure, task.data(hypothesis)
+        self._task, self._structure, self._objective = task, structure, hypothesis.objective
+        self._gain, self.direct = hypothesis.objective.gain, not hypothesis.has(NoFeedthrough)
+        drifts = "drift" in hypothesis.assumptions
+        self.exact = not (drifts or structure.integrates)
         self._u0 = np.zeros(task.wiring.nu) if structure.rest is None else structure.rest
         tracks: Sequence[Track] = [t._replace(u=t.u - self._u0) for t in data.train.tracks]
         for constraint in structure.constraints:
@@ -59,7 +60,7 @@ class ModalForm:
         simulator = ModalSimulator(modes._replace(y0=offset))
         problem = Problem(
             simulator,  # pyright: ignore[reportArgumentType]
-            Objective(loss=self._task.objective.loss),
+            Objective(loss=self._objective.loss),
             stream,
             freedom=simulator.freedom(D_free),
             x0_freedom=x0_freedom,
@@ -90,7 +91,7 @@ class ModalForm:
         for constraint in self._structure.constraints:
             A, B, C, D = constraint.complete(A, B, C, D)
         scaling = replace(task.scaling, u0=u0, y0=y0)
-        observer = task.objective.observer(LinearStateSpace(A, B, C, D, scaling))
+        observer = self._objective.observer(LinearStateSpace(A, B, C, D, scaling))
         if self._gain:
             K = np.r_[np.zeros_like(K), np.eye(integrators)] if integrators else K
             observer = replace(observer, gain=K)

@@ -1,4 +1,4 @@
-"""The user's records as the search sees them: scaled, and with their glitches set aside."""
+"""The user's records as the search sees them."""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,44 +7,51 @@ import numpy as np
 
 from .._errors import LfrzooError
 from ..data._dataset import Dataset
+from ..data._sensor import Sensor
 from ..models._scaling import Scaling
 from ..simulation._prepare import scaled_track
-from ..simulation._stream import Track
 from ..training._loss import Squared
-from ._glitches import Mask, glitches
+from ._glitches import glitches
+from ._hypothesis import GLITCHES, WRAPS
+from ._rate import coarsest
 from ._request import Request
-
-_SHORTEST = 8
+from ._split import Records
 
 
 class Prepared(NamedTuple):
-    """`records` are the training records as given, and `set_aside` marks their glitches."""
+    """The training records as given, their scales and their sensors; and all records, scaled."""
 
-    records: list[Dataset]
-    set_aside: list[Mask]
+    train: list[Dataset]
     scaling: Scaling
-    tracks: list[Track]
-    given: list[Track]
+    sensor: Sensor
+    records: Records
 
 
-def prepare(records: list[Dataset], given: list[Dataset], request: Request) -> Prepared:
-    if max(map(len, records)) < _SHORTEST:
-        raise LfrzooError(
-            f"train has too few samples in each record; give one with at least {_SHORTEST}"
-        )
-    raw = Scaling.from_data(records)
-
-    def cleaned(group: list[Dataset]) -> tuple[list[Dataset], list[Mask]]:
-        if not group or request.loss == Squared():
-            return group, [np.zeros(record.y.shape, bool) for record in group]
-        masks = glitches([scaled_track(raw, record) for record in group])
-        pairs = zip(group, masks, strict=True)
-        return [
-            dataclasses.replace(r, y=np.where(m, np.nan, r.y)) if m.any() else r for r, m in pairs
-        ], masks
-
-    (clean, masks), (others, _) = cleaned(records), cleaned(given)
+def prepare(train: list[Dataset], given: list[Dataset], request: Request) -> Prepared:
+    """It marks the samples that a sensor may have spoilt. The race decides whether it has."""
+    if max(map(len, train)) < 8:
+        raise LfrzooError("train has too few samples in each record; give one with at least 8")
+    every, raw, family = train + given, Scaling.from_data(train), request.space.family
+    if request.loss == Squared():
+        suspects, sensor = [np.zeros(r.y.shape, bool) for r in every], Sensor.perfect(every[0].ny)
+    else:
+        suspects = glitches([scaled_track(raw, record) for record in every])
+        sensor = Sensor.of([record.y for record in every])
+    clean = [
+        dataclasses.replace(record, y=np.where(mask, np.nan, record.y))
+        for record, mask in zip(train, suspects, strict=False)
+    ]
     scaling = Scaling.from_data(clean)
-    track = request.space.family.track
-    tracks, held = ([track(scaled_track(scaling, r), r) for r in g] for g in (clean, others))
-    return Prepared(records, masks, scaling, tracks, held)
+    tracks = [family.track(scaled_track(scaling, record), record) for record in every]
+    scaled = sensor.scaled(scaling.offsets("y"), scaling.scales("y"))
+    off = -scaling.offsets("u") / scaling.scales("u")
+    records = Records(tracks, len(train), suspects, scaled, off, request.window)
+    # Within a longer step a controller would answer the output, and so undo cause and effect.
+    if (
+        family.resamples
+        and request.stages is None
+        and not (request.closed_loop or records.loop.seen)
+    ):
+        factor = coarsest(records.read(frozenset({GLITCHES, WRAPS}))[: len(train)])
+        records = dataclasses.replace(records, factor=factor) if factor > 1 else records
+    return Prepared(train, scaling, sensor, records)

@@ -1,15 +1,17 @@
-"""From the chosen candidate to the result: the model with all that it gained, and the notes."""
+"""From the chosen candidate to the result: the model with all that it gained."""
 
+import dataclasses
 import itertools
 import time
-from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
+from ..data._dataset import Dataset
 from ..models._fields import replace
 from ..models._model import count_parameters, with_extras
+from ..models._scaling import remember
 from ..simulation._limits import wild
 from ..simulation._observer import Observer
 from ..simulation._predict import estimate_x0
@@ -17,22 +19,15 @@ from ..simulation._prepare import with_scaling
 from ..simulation._simulator import Simulator
 from ..simulation._stream import Matrix
 from ..training._covariance import with_covariance
-from ..training._loss import Robust
 from ..training._noise import noise_model
 from ..training._result import Candidate
-from ._constraints import AtRest
-from ._glitches import Mask, spikes
-from ._guard import THOROUGH, ellipsoid, is_fragile, shuffled, widest_guard
-from ._look import Look
+from ._glitches import Mask, outliers
+from ._hypothesis import GLITCHES, WRAPS
 from ._outcome import X0_WINDOW, Outcome, initial_states, visited_states
 from ._prepared import Prepared
-from ._request import Request
 from ._split import Split
+from ._stress import ellipsoid, is_fragile, shuffled, widest_guard
 from ._task import Task
-
-_PARTS = 12
-_RECENT = 0.7  # The weight of the last part.
-_CLEARLY = 0.8
 
 
 def user_model(
@@ -42,20 +37,31 @@ def user_model(
 
     Its covariance is left out if it would take beyond the `deadline`.
     """
-    split, observer = task.data(outcome.structure), outcome.observer
-    problem, iterate = task.problem(observer, outcome.structure, initial_states(outcome, split))
-    model = outcome.model
+    split, observer, model = task.data(outcome.hypothesis), outcome.observer, outcome.model
+    problem, iterate = outcome.posed(task)
     extras: dict[str, Any] = {"delay": outcome.structure.delay}
     extras["noise"] = noise_model(observer, problem.errors(iterate), split.train)
     if guard or (guard is None and outcome.fragile is not None):
         hull = ellipsoid(visited_states(problem, iterate), outcome.structure.own, model.nx)
-        stress = split.stress if task.stop.reason() else shuffled(split.train, THOROUGH)
+        stress = split.stress if task.stop.reason() else shuffled(split.train, 3)
         if guard or outcome.fragile or is_fragile(problem.simulator, *iterate, stress, hull):
             extras["guard"] = widest_guard(observer, iterate.x0, split.stress, hull)
-    if task.objective.lags and not task.objective.gain:
+    if "drift" in outcome.hypothesis.assumptions:
         model = _centred(model, iterate.x0, split)
-    model = with_scaling(with_extras(model, **extras), data.scaling)
+    scaling = data.scaling
+    if WRAPS in outcome.hypothesis.faults:
+        scaling = remember(scaling, _as_read(outcome, task, data))
+    model = with_scaling(with_extras(model, **extras), scaling)
     return outcome.structure.family.present(with_covariance(model, problem, iterate, deadline))
+
+
+def _as_read(outcome: Outcome, task: Task, data: Prepared) -> list[Dataset]:
+    """The training records without the faults that the outcome's hypothesis names."""
+    tracks, scaling = task.records.read(outcome.hypothesis.faults), data.scaling
+    return [
+        dataclasses.replace(record, y=track.y * scaling.scales("y") + scaling.offsets("y"))
+        for record, track in zip(data.train, tracks, strict=False)
+    ]
 
 
 def _centred(model: Any, x0: Matrix, split: Split) -> Any:
@@ -71,109 +77,69 @@ def _centred(model: Any, x0: Matrix, split: Split) -> Any:
 
 
 def _level(error: np.ndarray) -> float:
-    """The median error, or a recent one if that forecasts the record's own parts better."""
-    if len(error) < _PARTS:
+    """The median error, or a recent one if that clearly forecasts the record's own parts better."""
+    if len(error) < 12:
         return float(np.median(error)) if len(error) else 0.0
-    parts = np.array([np.median(part) for part in np.array_split(error, _PARTS)])
-    so_far = np.cumsum(parts) / np.arange(1, _PARTS + 1)
-    recent = np.array([*itertools.accumulate(parts, lambda old, new: old + _RECENT * (new - old))])
+    parts = np.array([np.median(part) for part in np.array_split(error, 12)])
+    so_far = np.cumsum(parts) / np.arange(1, len(parts) + 1)
+    recent = np.array([*itertools.accumulate(parts, lambda old, new: 0.3 * old + 0.7 * new)])
     misses = [np.sum((parts[1:] - forecast[:-1]) ** 2) for forecast in (so_far, recent)]
-    return float(recent[-1] if misses[1] < _CLEARLY * misses[0] else np.median(error))
+    return float(recent[-1] if misses[1] < 0.8 * misses[0] else np.median(error))
 
 
 def first_states(
     model: Any, outcome: Outcome, task: Task, data: Prepared, deadline: float
-) -> tuple[Matrix, list[str]]:
-    """The state of `model` as each training record begins; and a note if time ran out."""
-    split = task.data(outcome.structure)
-    x0 = np.pad(initial_states(outcome, split)[:, : model.order], ((0, 0), (0, sum(model.delay))))
-    known = {record: x for (record, row), x in zip(split.origins, x0, strict=True) if row == 0}
+) -> tuple[Matrix, int]:
+    """The state of `model` as each training record begins; and for how many the time ran out."""
+    split = task.data(outcome.hypothesis)
+    x0, known = initial_states(outcome, split)[:, : model.order], {}
+    for (record, row), x, track in zip(split.origins, x0, split.train.tracks, strict=True):
+        if row == 0:  # Its first input has filled the delay lines.
+            known[record] = np.r_[x, np.repeat(track.u[0] - model.scaling.u0, model.delay)]
     window = max(model.delay, default=0) + X0_WINDOW
     # Of a record that was cut for its delay or passed over, the first state was never trained.
-    for i, record in enumerate(data.records):
+    for i, record in enumerate(_as_read(outcome, task, data)):
         if i not in known and time.time() < deadline:
             known[i] = estimate_x0(model, record[: 20 * window], window)
-    left = len(data.records) - len(known)
-    note = (
-        f"The budget left no time for the first state of {left} record(s), so x0 has zeros there; "
-        "estimate_x0 finds them."
-    )
-    states = [known.get(i, np.zeros(model.nx)) for i in range(len(data.records))]
-    return np.array(states), [note] * bool(left)
+    states = [known.get(i, np.zeros(model.nx)) for i in range(len(data.train))]
+    return np.array(states), len(data.train) - len(known)
 
 
-def set_aside(outcome: Outcome, task: Task, data: Prepared) -> tuple[Mask, ...]:
-    """The glitches of the first look, and those that a robust loss has given next to no weight."""
-    masks, split = [mask.copy() for mask in data.set_aside], task.data(outcome.structure)
-    if task.objective.loss == Robust():
-        x0 = initial_states(outcome, split)
-        problem, iterate = task.problem(outcome.observer, outcome.structure, x0)
-        errors = np.where(split.train.weight > 0, problem.errors(iterate), np.nan)
-        for (record, row), part in zip(split.origins, split.train.split(errors), strict=True):
-            masks[record][row : row + len(part)] |= spikes(part)
+def set_aside(outcome: Outcome, task: Task) -> tuple[Mask, ...]:
+    """The outputs that a robust hypothesis has left out or discounted, and its model disowns."""
+    own, records = outcome.hypothesis, task.records
+    if GLITCHES not in own.faults:
+        return ()
+    (problem, iterate), split = outcome.posed(task), task.data(own)
+    y_hat = problem.simulator.run(problem.simulator.point(iterate.theta), iterate.x0, split.train)[
+        1
+    ]
+    logged = records.read(own.faults - {GLITCHES})
+    masks = [mask.copy() for mask in records.suspects[: records.trained]]
+    for (record, row), part in zip(split.origins, split.train.split(y_hat), strict=True):
+        rows = slice(row, row + len(part))
+        masks[record][rows] = outliers(logged[record].y[rows] - part, masks[record][rows])
     return tuple(masks) if any(mask.any() for mask in masks) else ()
 
 
-def decisions(
-    model: Any, outcome: Outcome, task: Task, look: Look, request: Request, aside: tuple[Mask, ...]
-) -> Iterator[str]:
-    """What was decided, in sentences."""
-    objective = task.objective
-    for channel, samples in zip(model.scaling.u, model.delay, strict=True):
-        if samples:
-            seconds = f" ({samples * model.ts:.4g} s)" if model.ts else ""
-            name = f"Column {channel.name}" if channel.name.isdigit() else repr(channel.name)
-            yield f"{name} acts after a delay of {samples} samples{seconds}."
-    if count := sum(int(mask.sum()) for mask in aside):
-        share = count / sum(mask.size for mask in aside)
-        robust = ", and the loss is a robust one" * (objective.loss == Robust())
-        yield f"{count} output samples ({share:.2%}) were set aside as glitches{robust}."
-    if objective.gain:
-        found = ["the input answers the output, as in a closed loop"] * look.feedback
-        found += ["the plant looks unstable"] * look.unstable
-        cause = " and ".join(found) or "the data are from a closed loop"
-        yield f"The model was trained and chosen by its one-step prediction error, since {cause}."
-    elif look.feedback and request.closed_loop is None:
-        yield (
-            "The data look measured in a closed loop, but a free run leaves so little error that "
-            "it trained the model."
-        )
-    elif look.feedback or look.unstable:
-        cause = "measured in a closed loop" if look.feedback else "from an unstable plant"
-        yield f"The data look {cause}, which misleads a free run; consider closed_loop=True."
-    if objective.lags and not objective.gain:
-        yield (
-            "The outputs drift or carry slow disturbances, so a noise model was trained with the "
-            "plant. A free run leaves the disturbances out."
-        )
-    if any(isinstance(constraint, AtRest) for constraint in outcome.structure.constraints):
-        yield (
-            "The plant was taken to start at rest"
-            + ", as the data allow" * (not request.at_rest)
-            + "."
-        )
-    if model.guard:
-        cause = (
-            "A" if request.guard else "The model strayed far under shuffled training inputs, so a"
-        )
-        yield f"{cause} guard holds the state near the region seen in training."
-
-
-def score(outcome: Outcome, task: Task) -> float:
-    """The objective's validation error as an NRMSE fit, in percent."""
-    val = task.data(outcome.structure).val
-    assert val
-    spread = np.ma.masked_where(val.scored.weight == 0, val.scored.y).anom(axis=0).filled(0)
-    return float(100 * (1 - np.sqrt(outcome.val / (np.sum(spread**2) / val.scored.samples or 1.0))))
+def fit_of(outcome: Outcome, task: Task) -> float:
+    """The error of its objective on the data that judged it, as an NRMSE fit in percent."""
+    split = task.data(outcome.hypothesis)
+    stream, error = (split.val.scored, outcome.best.val) if split.val else (split.train, None)
+    spread = np.ma.masked_where(stream.weight == 0, stream.y).anom(axis=0).filled(0)
+    error = outcome.best.cost if error is None else error
+    return float(100 * (1 - np.sqrt(error / (np.sum(spread**2) / max(stream.samples, 1) or 1.0))))
 
 
 def candidate(
     start: Any, outcome: Outcome | BaseException, winner: Outcome, task: Task
 ) -> Candidate:
+    structure = start.hypothesis.structure
+    label = ", ".join([start.label, *sorted(start.hypothesis.assumptions - {"delay"})])
     if not isinstance(outcome, Outcome):
-        family, sizes = start.structure.family.name, start.structure.sizes()
-        return Candidate(family, sizes, 0, start.label, None, 0.0, repr(outcome))
-    fit, failure = (score(outcome, task), None) if outcome.val < np.inf else (None, "diverged")
-    structure, parameters = outcome.structure, count_parameters(outcome.model)
-    shown = structure.family.name, structure.sizes(), parameters, start.label
+        return Candidate(structure.family.name, structure.sizes(), 0, label, None, 0, repr(outcome))
+    fit, failure = fit_of(outcome, task), None
+    if not np.isfinite(fit + outcome.score.value):
+        fit, failure = None, "diverged"
+    shown = structure.family.name, structure.sizes(), count_parameters(outcome.model), label
     return Candidate(*shown, fit, outcome.seconds, failure, outcome is winner)

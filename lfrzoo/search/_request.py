@@ -13,6 +13,7 @@ from ..training._fit import check_stages
 from ..training._loss import AbstractLoss, loss_of
 from ..training.stages._prediction_error import PredictionError
 from ..training.stages._stage import AbstractStage
+from ._defaults import BUDGET
 from ._structure import Space, Wiring
 from .families import family_of
 from .families._family import LADDERS
@@ -27,6 +28,7 @@ class Request:
     wiring: Wiring
     integrating: bool | None
     constant_input: bool
+    feedforward: bool | None
     stable: bool
     closed_loop: bool | None
     delay: tuple[int, ...] | None
@@ -36,6 +38,7 @@ class Request:
     guard: bool | None
     starts: int | None
     seed: int
+    work: float
     budget: float
     stages: tuple[AbstractStage, ...] | None
     l2: float
@@ -53,7 +56,17 @@ class Request:
         space = Space(family, **{name: given[name] for name in LADDERS})
         reads = check_reads(given["reads"], record.nd)
         activation = check_choice("activation", given["activation"], ACTIVATIONS)
-        switches = ("integrating", "closed_loop", "at_rest", "drift", "guard")
+        switches = ("integrating", "closed_loop", "at_rest", "drift", "guard", "feedforward")
+        if not record.nd and given["feedforward"]:
+            raise LfrzooError("there is no d to feed forward; give d, or leave feedforward out")
+        if given["continuous"] and given["feedforward"]:
+            raise LfrzooError("in continuous time d only schedules; give it as an input instead")
+        if given["continuous"] or not record.nd:
+            given = given | {"feedforward": False}
+        work, budget = given["work"], given["budget"]
+        if work is None:  # Starts and stages set the effort in their own way.
+            work = 1 if given["starts"] is None and given["stages"] is None else np.inf
+            budget = BUDGET if budget is None else budget
         request = cls(
             space,
             Wiring(record.nu, record.nd, record.ny, reads, activation),
@@ -64,7 +77,8 @@ class Request:
             loss=unless_none("loss", loss_of),
             starts=unless_none("starts", lambda starts: check_count("starts", starts)),
             seed=check_count("seed", given["seed"], 0),
-            budget=check_positive("budget", given["budget"]),
+            work=np.inf if work == np.inf else check_positive("work", work),
+            budget=np.inf if budget is None else check_positive("budget", budget),
             stages=unless_none("stages", check_stages),
             l2=check_positive("l2", given["l2"], or_zero=True),
             window=check_count("window", given["window"], 0),
@@ -73,6 +87,11 @@ class Request:
         if any(isinstance(stage, PredictionError) for stage in request.stages or ()):
             return dataclasses.replace(request, closed_loop=True)
         return request
+
+    @property
+    def once(self) -> bool:
+        """Whether the user has left nothing to a second round."""
+        return self.starts is not None and not self.space.free
 
     def _check(self) -> None:
         family, nx, ny = self.space.family, self.space.fixed.get("nx", np.inf), self.wiring.ny

@@ -1,36 +1,49 @@
-"""Setting data aside for validation, and sampling long records for the search."""
+"""The data of a hypothesis: read as it assumes, sampled if long, and with a part held out."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from .._errors import LfrzooError
-from ..simulation._stream import Stream, Track
+from ..data._sensor import Sensor
+from ..linear._feedback import Loop, loop_in
+from ..simulation._stream import Stream, Track, Vector
 from ..training._validation import AbstractValidation, Separate, Tails
-from ._guard import shuffled
+from ._glitches import Mask
+from ._hypothesis import CLIPPING, GLITCHES, WRAPS, Hypothesis
+from ._rate import coarse
+from ._stress import shuffled
 
-_FEWEST = 40  # Measured samples, for a record to be cut.
-_MANY = 8  # From this many records on, whole ones are held out: the ends of all may be alike.
-_PROBE = 3000
-_SAME = 0.02  # Of an input's variance.
-_PIECES = 4
-_MOST_KEPT = 8
-_MOST_PIECES = 400
-# More than this tells the search little more, and costs it time.
-_TRAINING_SAMPLES = 20_000
-_VALIDATION_SAMPLES = 30_000
+Origin = tuple[int, int]  # A record, and a row of it at its own rate.
+
+# A held-out quarter needs some ten samples, and some five changes of the input, to say anything.
+_FEWEST_SAMPLES, _FEWEST_CHANGES = 40, 20
+# So many samples know a mean square to 1 %, the least difference that the ranking heeds.
+_SAMPLES = 20_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Split:
-    """Training and validation data. `origins` has the record and the row of each training track."""
+    """Training and validation data, and what the score reads.
+
+    Attributes:
+        train: The training data.
+        val: The data that stop the training, if any.
+        origins: Where each training track begins.
+        scored: Each training track with what follows it, then the user's validation records.
+            For every hypothesis, the suspected glitches are missing there.
+        held: Which of those rows are held out.
+    """
 
     train: Stream
     val: AbstractValidation | None
-    origins: list[tuple[int, int]]
+    origins: list[Origin]
+    scored: Stream
+    held: Bool[np.ndarray, " time"]
 
     @functools.cached_property
     def stress(self) -> Stream:
@@ -39,89 +52,145 @@ class Split:
     @functools.cached_property
     def repeats(self) -> bool:
         """Whether the validation data begin with an input that also stands in the training data."""
-        u, train = self.val.scored.u[:_PROBE] if self.val else self.train.u[:0], self.train.u
-        if not (u.size and np.ptp(u, axis=0).any() and len(train) >= len(u) > _FEWEST):
+        train = self.train.u
+        u = self.val.scored.u[: len(train) // 6] if self.val else train[:0]
+        if not (u.size and np.ptp(u, axis=0).any() and len(u) > _FEWEST_SAMPLES):
             return False
         u, size = u - u.mean(axis=0), 2 * len(train)
         spectrum = np.fft.rfft(train, size, 0) * np.fft.rfft(u, size, 0).conj()
         at = np.argmax(np.fft.irfft(spectrum.sum(axis=1), size)[: len(train) - len(u) + 1])
         other = train[at : at + len(u)]
-        return bool(np.sum((other - other.mean(axis=0) - u) ** 2) < _SAME * np.sum(u**2))
+        return bool(np.sum((other - other.mean(axis=0) - u) ** 2) < 0.02 * np.sum(u**2))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Records:
-    """The scaled records, and how they are split.
+    """The scaled records. The search sees a sample of them, and the last training the `whole`.
 
-    The search sees a sample of them, of which a quarter is held out unless validation data are
-    `given`. The last training sees the `whole`.
+    Attributes:
+        tracks: The training records, then the validation records if the user gave any.
+        trained: The number of the former.
+        suspects: Which outputs of each look like glitches.
+        sensor: Where the outputs seem to clip or wrap.
+        off: The input that is zero in the user's units.
+        window: The samples that give an initial state where none is trained.
+        factor: How many samples are merged into one.
     """
 
     tracks: Sequence[Track]
-    given: Sequence[Track]
+    trained: int
+    suspects: Sequence[Mask]
+    sensor: Sensor
+    off: Vector
     window: int
+    factor: int = 1
     whole: bool = False
     _splits: dict[Any, Split] = dataclasses.field(default_factory=dict, init=False)
 
     def __reduce__(self) -> Any:
-        return Records, (self.tracks, self.given, self.window, self.whole)
+        return Records, tuple(getattr(self, f.name) for f in dataclasses.fields(self) if f.init)
 
     @property
-    def thin(self) -> bool:
-        """Whether the search sees only a part."""
-        return sum(t.length for t in self._pieces(self.tracks)[1]) < sum(
-            t.length for t in self.tracks
-        )
+    def given(self) -> bool:
+        """Whether the user gave validation records."""
+        return len(self.tracks) > self.trained
 
-    def _pieces(self, tracks: Sequence[Track]) -> tuple[list[tuple[int, int]], list[Track]]:
-        samples = _TRAINING_SAMPLES if self.given else _TRAINING_SAMPLES * 4 // 3
-        return thinned(tracks, np.inf if self.whole else samples)
+    @functools.cached_property
+    def changes(self) -> float:
+        """How often the busiest input changes by over a tenth of its largest change."""
+        tracks = self.tracks[: self.trained]
+        steps = np.abs(np.concatenate([np.diff(track.u, axis=0) for track in tracks]))
+        counts = np.sum(steps > steps.max(axis=0, initial=0) / 10, axis=0)
+        return counts.max() + len(tracks) - 1 if counts.size else np.inf
 
-    def split(self, delay: tuple[int, ...], rests: Callable[[tuple[int, int]], bool]) -> Split:
-        """With the inputs delayed. Unless it `rests`, a record begins once they are all known."""
-        key = delay * any(delay), any(delay) and [rests((i, 0)) for i in range(len(self.tracks))]
-        if (key := repr(key)) not in self._splits:
-            if len(self._splits) > _MOST_KEPT:
+    @property
+    def few_changes(self) -> bool:
+        """Whether this is a step test, whose every part is needed to train."""
+        return self.changes < min(_FEWEST_CHANGES, sum(t.length for t in self.tracks) / 10)
+
+    @property
+    def suspected(self) -> bool:
+        return any(mask.any() for mask in self.suspects)
+
+    @functools.cached_property
+    def sample(self) -> list[Track]:
+        """Some of the training data, without the glitches and wraps that fool a quick look."""
+        tracks = self.read(frozenset({GLITCHES, WRAPS}))[: self.trained]
+        return [tracks[i].part(start, stop) for i, start, stop in pieces(tracks, _SAMPLES)]
+
+    @functools.cached_property
+    def loop(self) -> Loop:
+        return loop_in(self.sample) if self.factor == 1 else Loop(False, 0.0)
+
+    def split(self, hypothesis: Hypothesis) -> Split:
+        own = hypothesis.structure
+        key = own.delay, tuple(own.rests((i, 0)) for i in range(self.trained)), hypothesis.faults
+        if (found := self._splits.get(key)) is None:
+            if len(self._splits) > 8:
                 self._splits.clear()
-            self._splits[key] = split = self._split(delay, rests)
-            return split
-        return self._splits.get(key) or self._split(delay, rests)
+            self._splits[key] = found = self._split(*key)
+        return found
 
-    def _split(self, delay: tuple[int, ...], rests: Callable[[tuple[int, int]], bool]) -> Split:
-        longest = max(delay, default=0)
-        origins, pieces = self._pieces([track.delayed(delay) for track in self.tracks])
-        firsts = [0 if rests(at) else max(longest - at[1], 0) for at in origins]
-        kept = [i for i, piece in enumerate(pieces) if piece.length > firsts[i] + 1]
-        given = [t.delayed(delay).part(longest) for t in self.given if t.length > longest + 1]
-        if not kept or (self.given and not given):
+    def read(self, faults: frozenset[str], delay: tuple[int, ...] = ()) -> list[Track]:
+        """All records, with these faults of the sensors taken out and the inputs delayed."""
+        tracks = []
+        for track, suspects in zip(self.tracks, self.suspects, strict=True):
+            y = np.where(suspects, np.nan, track.y) if GLITCHES in faults else track.y
+            y = np.where(self.sensor.clipped(y), np.nan, y) if CLIPPING in faults else y
+            y = self.sensor.unwrapped(y) if WRAPS in faults else y
+            tracks.append(coarse(track._replace(y=y).delayed(delay), self.factor))
+        return tracks
+
+    def _split(
+        self, delay: tuple[int, ...], rests: Sequence[bool], faults: frozenset[str]
+    ) -> Split:
+        own, common = self.read(faults, delay), self.read(faults - {CLIPPING} | {GLITCHES}, delay)
+        holds_out = not (self.given or self.whole or self.few_changes)
+        most = np.inf if self.whole else _SAMPLES
+        spans = pieces(common[: self.trained], most * (4 / 3 if holds_out else 1))
+        # The cuts stay where they are whatever the hypothesis, so that all meet the same test.
+        cuts = [stop for _, _, stop in spans]
+        if holds_out:
+            cuts = _cuts([common[i].part(start, stop) for i, start, stop in spans], self.window)
+            cuts = [start + cut for cut, (_, start, _) in zip(cuts, spans, strict=True)]
+        # Until a delay is over the input is unknown, unless the plant was waiting for a step.
+        unknown = max(delay, default=0) // self.factor
+        parts = []
+        for (i, start, stop), cut in zip(spans, cuts, strict=True):
+            if (first := start if rests[i] or self.few_changes else max(start, unknown)) < stop - 1:
+                parts.append((i, first, max(cut, first + (stop - first) // 6 + 1), stop))
+        others = [
+            (self.trained + i, max(start, unknown), stop)
+            for i, start, stop in pieces(common[self.trained :], 1.5 * most)
+            if stop > unknown + 1
+        ]
+        if not parts or (self.given and not others):
             raise LfrzooError(
-                f"no record is longer than the delay of {longest} samples; give a shorter delay"
+                f"no record is longer than the delay of {max(delay)} samples; give a shorter delay"
             )
-        origins = [(origins[i][0], origins[i][1] + firsts[i]) for i in kept]
-        if given or self.whole:
-            given = thinned(given, np.inf if self.whole else _VALIDATION_SAMPLES)[1]
-            val = Separate(given, self.window) if given else None
-            return Split(Stream([pieces[i].part(firsts[i]) for i in kept]), val, origins)
-        # The cuts stay where they are whatever the delay, so that all delays meet the same test.
-        cuts = dict(zip(kept, _cuts([pieces[i] for i in kept], self.window), strict=True))
-        cuts = {
-            i: max(cut, firsts[i] + (pieces[i].length - firsts[i]) // 6 + 1)
-            for i, cut in cuts.items()
-        }
-        heads = [pieces[i].part(firsts[i], cuts[i]) for i in kept]
-        return Split(Stream(heads), Tails(heads, [pieces[i].part(cuts[i]) for i in kept]), origins)
+        heads, val = [own[i].part(first, cut) for i, first, cut, _ in parts], None
+        if others:
+            val = Separate([own[i].part(first, stop) for i, first, stop in others], self.window)
+        elif holds_out:
+            val = Tails(heads, [own[i].part(cut, stop) for i, _, cut, stop in parts])
+        every = parts + [(i, first, first, stop) for i, first, stop in others]
+        scored = Stream([common[i].part(first, stop) for i, first, _, stop in every])
+        held = np.concatenate([np.arange(first, stop) >= cut for _, first, cut, stop in every])
+        origins = [(i, first * self.factor) for i, first, _, _ in parts]
+        return Split(Stream(heads), val, origins, scored, held)
 
 
 def _cuts(tracks: Sequence[Track], window: int) -> list[int]:
     """Where training ends on each track: after three quarters of its measured samples.
 
-    Of many or short tracks one in four is held out, but for the samples that give its first state.
+    The ends of many tracks may all be alike, so of eight or more, and of short ones, every fourth
+    is held out, but for the samples that give its first state.
     """
     measured = [np.flatnonzero(~np.isnan(track.y).all(axis=1)) for track in tracks]
-    few = sum(len(rows) >= max(map(len, measured)) / 2 for rows in measured) < _MANY
+    few = sum(len(rows) >= max(map(len, measured)) / 2 for rows in measured) < 8
     cuts, dealt = [], 0
     for track, rows in zip(tracks, measured, strict=True):
-        if few and len(rows) >= _FEWEST:
+        if few and len(rows) >= _FEWEST_SAMPLES:
             cuts.append(int(rows[len(rows) * 3 // 4]))
         elif len(rows) > 1 and (dealt := dealt + 1) % 4 == 0:
             cuts.append(int(rows[max(min(window, len(rows) // 5), 1)]))
@@ -129,23 +198,23 @@ def _cuts(tracks: Sequence[Track], window: int) -> list[int]:
             cuts.append(track.length)
     if cuts == [track.length for track in tracks]:
         raise LfrzooError(
-            f"train has too few samples to set some aside; give at least {_FEWEST} with a "
+            f"train has too few samples to set some aside; give at least {_FEWEST_SAMPLES} with a "
             "measured output in one record, or give val"
         )
     return cuts
 
 
-def thinned(tracks: Sequence[Track], samples: float) -> tuple[list[tuple[int, int]], list[Track]]:
-    """Evenly spread pieces with about `samples` in all, or else all tracks; and their origins."""
-    few = len(tracks) <= _MOST_PIECES or samples == np.inf
-    if few and sum(track.length for track in tracks) <= 1.25 * samples:
-        return [(i, 0) for i in range(len(tracks))], list(tracks)
-    size = int(samples) // _PIECES
-    starts = [range(0, max(track.length - size, 0) + 1, size) for track in tracks]
-    pieces = {(i, k): tracks[i].part(k, k + size) for i, rows in enumerate(starts) for k in rows}
-    usable = [origin for origin, piece in pieces.items() if not np.isnan(piece.y).all()]
-    usable = usable or list(pieces)
-    mean = np.mean([pieces[origin].length for origin in usable])
-    count = min(max(round(samples / mean), 1), _MOST_PIECES)
-    picks = np.unique(np.linspace(0, len(usable) - 1, count).astype(int))
-    return [usable[i] for i in picks], [pieces[usable[i]] for i in picks]
+def pieces(tracks: Sequence[Track], samples: float) -> list[tuple[int, int, int]]:
+    """The track, start and stop of evenly spread pieces with about `samples` in all; or of all."""
+    most = samples / 50  # Each has an initial state to train.
+    if not len(tracks) > most and sum(track.length for track in tracks) <= 1.25 * samples:
+        return [(i, 0, track.length) for i, track in enumerate(tracks)]
+    size = int(samples) // 4
+    every = [
+        (i, start, min(start + size, track.length))
+        for i, track in enumerate(tracks)
+        for start in range(0, max(track.length - size, 0) + 1, size)
+    ]
+    usable = [(i, a, b) for i, a, b in every if not np.isnan(tracks[i].y[a:b]).all()] or every
+    count = np.clip(round(samples / np.mean([b - a for _, a, b in usable])), 1, most)
+    return [usable[i] for i in np.unique(np.linspace(0, len(usable) - 1, int(count)).astype(int))]

@@ -1,23 +1,19 @@
-"""The sizes of a model, and the moves between them that the search may make."""
+"""The sizes of a model, and those that the user's keywords leave to the search."""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import LfrzooError, check_choice, check_count
 from ..models._network import check_hidden
 from ..models._plant import check_eta
+from ._constraints import Constraint, Labels
 
-if TYPE_CHECKING:
-    from ._constraints import Constraint
-    from .families._family import AbstractFamily
-
-# What a row or a column stands for, such as ("x", 0), or ("w", 1, 0) for a block's first channel.
-Labels = list[tuple[Any, ...]]
 Axes = dict[str, tuple[Labels, Labels]]
 
+LINEAR = ("Ax", "Bu", "Cy", "Dyu")  # The matrices that every family has.
 LARGEST_DENSE = 16  # States. The cost of a dense Jacobian grows with their fourth power.
 
 
@@ -33,16 +29,20 @@ class Wiring(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """One point of the search. `nx` also counts the states that the constraints bring."""
+    """An `AbstractFamily` and its sizes. `nx` also counts the states that the constraints bring.
 
-    family: "AbstractFamily"
+    With `direct`, d drives the plant as u does, beside scheduling it.
+    """
+
+    family: Any
     nx: int
     n_p: int = 0
     eta: int | tuple[int, ...] = 1
     dependency: str = "affine"
     hidden: tuple[int, ...] = ()
-    constraints: tuple["Constraint", ...] = ()
+    constraints: tuple[Constraint, ...] = ()
     delay: tuple[int, ...] = ()
+    direct: bool = False
 
     @property
     def blocks(self) -> tuple[int, ...]:
@@ -52,6 +52,10 @@ class Structure:
     def own(self) -> int:
         """The number of states whose dynamics are trained. They come first."""
         return self.nx - sum(constraint.states for constraint in self.constraints)
+
+    @property
+    def integrates(self) -> bool:
+        return self.own < self.nx
 
     @property
     def large(self) -> bool:
@@ -74,7 +78,7 @@ class Structure:
         """The keywords of `identify` that select it."""
         sizes = {name: getattr(self, name) for name in self.family.sizes}
         sizes |= {"delay": self.delay} if any(self.delay) else {}
-        return sizes | {c.keyword: True for c in self.constraints if c.states}
+        return sizes | ({"integrating": True} if self.integrates else {})
 
 
 def labels(name: str, count: int) -> Labels:
@@ -84,7 +88,7 @@ def labels(name: str, count: int) -> Labels:
 class Space:
     """The structures of one family that agree with the sizes that the user gave."""
 
-    def __init__(self, family: "AbstractFamily", **sizes: Any):
+    def __init__(self, family: Any, **sizes: Any):
         self.family = family
         self.fixed = {name: value for name, value in sizes.items() if value is not None}
         for name, value in self.fixed.items():
@@ -120,4 +124,5 @@ class Space:
             ladder, value = self.family.sizes[name], getattr(now, name)
             if value in ladder and 0 <= (i := ladder.index(value) + step) < len(ladder):
                 other = dataclasses.replace(now, **{name: ladder[i]})
-                yield from [other] * (other.own > 0)
+                if other.own > 0:
+                    yield other

@@ -1,122 +1,96 @@
-"""What all starts of one search share."""
+"""What all starts of one race share, and the training problem of a hypothesis."""
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Sequence
 
-import jax
 import numpy as np
 
-from ..models._fields import replace
-from ..models._parameterisation import is_parameterisation
 from ..models._scaling import Scaling
 from ..simulation._limits import WINDOW
 from ..simulation._observer import Observer
-from ..simulation._simulator import Simulator, flat
-from ..simulation._stream import Matrix, Vector
-from ..training._objective import Objective
+from ..simulation._simulator import Simulator
+from ..simulation._stream import Matrix, Track
 from ..training._problem import Iterate, Problem
 from ..training._train import Stop
 from ..training._validation import AbstractValidation, FromWindow, Separate, Tails
-from ..training.stages._levenberg_marquardt import LevenbergMarquardt
-from ..training.stages._prediction_error import PredictionError
 from ..training.stages._stage import AbstractStage
-from ._grow import freedoms
-from ._guard import GuardedValidation
+from ._hypothesis import GLITCHES, Hypothesis
 from ._split import Records, Split
+from ._stress import GuardedValidation
 from ._structure import Structure, Wiring
-
-_SHORT = 4000
-_FEW_TRACKS = 2  # With more, their initial states cannot all serve one hidden purpose.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    """The data, scaled, the objective, and the user's settings."""
+    """The data, scaled, and the user's settings."""
 
     records: Records
     scaling: Scaling
     wiring: Wiring
-    objective: Objective
     stages: tuple[AbstractStage, ...] | None
     stop: Stop
-    overtime: float = 0.0  # Seconds past `stop`, in which a nonlinear start that has begun goes on.
-    steered: bool = False  # The input was found to follow the output.
 
-    @functools.cached_property
-    def plain(self) -> Split:
-        """The data with no delay."""
-        return self.records.split((), lambda _: False)
+    def data(self, hypothesis: Hypothesis) -> Split:
+        return self.records.split(hypothesis)
 
-    @property
-    def samples(self) -> float:
-        return self.plain.train.samples
-
-    @property
-    def short(self) -> bool:
-        """Whether the data are so few that luck plays a part in every validation score."""
-        return self.plain.train.length < _SHORT
-
-    def data(self, structure: Structure) -> Split:
-        return self.records.split(structure.delay, structure.rests)
+    def for_estimates(self, hypothesis: Hypothesis) -> Sequence[Track]:
+        """The tracks from which the free part of a rough linear model is estimated."""
+        structure, faults = hypothesis.structure, hypothesis.faults | {GLITCHES}
+        data = self.data(dataclasses.replace(hypothesis, faults=faults))
+        tracks = structure.family.even(data.train.tracks, self.wiring)
+        if structure.direct:
+            tracks = [track._replace(u=np.c_[track.u, track.d]) for track in tracks]
+        for constraint in structure.constraints:
+            tracks = constraint.tracks(tracks)
+        return tracks
 
     def problem(
-        self, observer: Observer, structure: Structure, x0: Matrix
+        self, observer: Observer, hypothesis: Hypothesis, x0: Matrix
     ) -> tuple[Problem, Iterate]:
         """The training of `observer`, and its first iterate."""
-        data = self.data(structure)
-        simulator, x0_freedom, val = (
-            Simulator(observer, data.train.sizes),
-            np.ones(x0.shape),
-            data.val,
-        )
-        x0_freedom[[structure.rests(origin) for origin in data.origins], : structure.own] = 0
-        if val and not (self.objective.gain or structure.family.linear):
-            if isinstance(val, Tails) and self._may_misuse_x0(structure):
-                val = FromWindow(val, data.train, max(self.records.window, WINDOW))
+        data, structure = self.data(hypothesis), hypothesis.structure
+        simulator, x0_freedom = Simulator(observer, data.train.sizes), np.ones(x0.shape)
+        resting = [structure.rests(origin) for origin in data.origins]
+        x0_freedom[resting, : structure.own] = x0_freedom[resting, structure.nx :] = 0
+        if (val := data.val) and hypothesis.may_escape:
+            if isinstance(val, Tails) and self.may_misuse_x0(hypothesis):
+                val = FromWindow(val, data.train, self.window)
             val = GuardedValidation(val, data.train, structure.own)
         problem = Problem(
             simulator,
-            self.objective,
+            hypothesis.objective,
             data.train,
             val,
-            self._freedom(observer.model, structure),
+            structure.family.freedom(observer.model, structure, self.wiring),
             x0_freedom,
-            admits=functools.partial(self._admits, structure),
+            admits=functools.partial(_admits, structure),
             window=self.records.window,
         )
         return problem, Iterate(simulator.theta, x0 * x0_freedom)
 
-    def _may_misuse_x0(self, structure: Structure) -> bool:
-        return len(self.data(structure).origins) <= _FEW_TRACKS and structure.rest is None
+    @property
+    def window(self) -> int:
+        return max(self.records.window, WINDOW)
 
-    def replay(self, structure: Structure) -> AbstractValidation | None:
+    def may_misuse_x0(self, hypothesis: Hypothesis) -> bool:
+        """Whether a trained x0 could serve as a hidden parameter, which no other record has.
+
+        The initial states of more than two tracks cannot all serve one purpose.
+        """
+        few = len(self.data(hypothesis).origins) <= 2
+        return few and hypothesis.structure.rest is None and not hypothesis.objective.gain
+
+    def replay(self, hypothesis: Hypothesis) -> AbstractValidation | None:
         """The training data as `predict` would meet them, where a trained x0 could hide a fault."""
-        if self.objective.gain or structure.family.linear or not self._may_misuse_x0(structure):
+        if not (hypothesis.may_escape and self.may_misuse_x0(hypothesis)):
             return None
-        train = self.data(structure).train
-        again = Separate(train.tracks, max(self.records.window, WINDOW))
-        return GuardedValidation(again, train, structure.own)
+        train = self.data(hypothesis).train
+        return GuardedValidation(
+            Separate(train.tracks, self.window), train, hypothesis.structure.own
+        )
 
-    def _admits(self, structure: Structure, observer: Observer) -> bool:
-        allowed = all(constraint.admits(observer.model) for constraint in structure.constraints)
-        return allowed and structure.family.admits(observer)
 
-    def newton(self, steps: int, tolerance: float, shrinkage: float) -> AbstractStage:
-        """Levenberg-Marquardt, under the name that says what it minimises."""
-        stage = PredictionError if self.objective.gain else LevenbergMarquardt
-        return stage(steps, tolerance, shrinkage)
-
-    def _freedom(self, model: Any, structure: Structure) -> Vector:
-        """The family builds a model of freedoms, whose leaves then stand as the model's do."""
-        u0 = np.full(model.nu, float(structure.rest is None))
-        scaling = replace(model.scaling, u0=u0, y0=np.ones(model.ny))
-        m = freedoms(structure, self.wiring)
-        sizes = structure.family.arrange(m, structure, self.wiring, scaling)
-
-        def entries(node: Any) -> Any:
-            return jax.tree.map(np.ones_like, node) if is_parameterisation(node) else node
-
-        own = flat(jax.tree.leaves(jax.tree.map(entries, sizes, is_leaf=is_parameterisation)))
-        # What a family's `finish` wraps around the model comes after it, and is free.
-        return np.pad(own, (0, len(flat(jax.tree.leaves(model))) - len(own)), constant_values=1)
+def _admits(structure: Structure, observer: Observer) -> bool:
+    allowed = all(constraint.admits(observer.model) for constraint in structure.constraints)
+    return allowed and structure.family.admits(observer)

@@ -45,8 +45,8 @@ class Objective:
         return Observer(model, np.zeros((model.nx, model.ny)), decay * first, drive * first)
 
     def adopt(self, observer: Observer, x0: Matrix) -> tuple[Observer, Matrix]:
-        """An observer and its initial states, with this objective's filter if theirs is another."""
-        if len(observer.decay) == self.lags:
+        """An observer and its initial states, with this objective's predictor if theirs differs."""
+        if len(observer.decay) == self.lags and (self.gain or not observer.gain.any()):
             return observer, x0
         own = self.observer(observer.model)
         return own, np.pad(x0[:, : len(own.gain)], ((0, 0), (0, own.decay.size)))

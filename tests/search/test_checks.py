@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 
 import lfrzoo as lz
-from lfrzoo.search import _policy as policy
+from lfrzoo.data._sensor import Sensor
+from lfrzoo.search._hypothesis import Hypothesis
 from lfrzoo.search._outcome import conclude
 from lfrzoo.search._prepared import Prepared
 from lfrzoo.search._present import user_model
+from lfrzoo.search._ranking import Charges
 from lfrzoo.search._split import Records
+from lfrzoo.search._stress import rectified
 from lfrzoo.search._structure import Structure, Wiring
 from lfrzoo.search._task import Task
 from lfrzoo.search.families.lfr import FAMILY as LFR
@@ -24,31 +27,44 @@ STRUCTURE, WIRING = Structure(LFR, 2, 1), Wiring(1, 0, 1)
 U = np.tile(np.repeat([1.0, -1.0], 10), 6)[:, None] + np.sin(np.arange(120.0))[:, None] / 20
 
 
+def zeros():
+    return {
+        name: np.zeros((len(r), len(c))) for name, (r, c) in LFR.axes(STRUCTURE, WIRING).items()
+    }
+
+
 def model(bend=0.0, clock=0.0):
     """x₁⁺ = (0.9 + bend · tanh(x₁ / 20)) x₁ + u, and x₂ sums x₁ p into the output."""
-    m = {name: np.zeros((len(r), len(c))) for name, (r, c) in LFR.axes(STRUCTURE, WIRING).items()}
+    m = zeros()
     m["Ax"][:], m["Bw"][:, 0], m["Cy"][:] = np.diag([0.9, 1]), (bend, clock), (0.2, 1)
     m["Bu"][0], m["Cz"][0, 0], m["W"][0, 0] = 1, 1, 0.05
     return LFR.build(m, STRUCTURE, WIRING, lz.Scaling(1, 1))
 
 
-def judged(model, given=(), **options):
-    track = Track(
-        U, U[:, :0], np.array(model.simulate(U).y) + np.cos(np.arange(120.0))[:, None] / 9
+def judged(model, given=()):
+    y = np.array(model.simulate(U).y) + np.cos(np.arange(120.0))[:, None] / 9
+    tracks = [Track(U, U[:, :0], y), *given]
+    suspects = [np.isnan(track.y) for track in tracks]
+    records = Records(tracks, 1, suspects, Sensor.perfect(1), np.zeros(1), 0)
+    task, own = (
+        Task(records, model.scaling, WIRING, None, Stop()),
+        Hypothesis(STRUCTURE, Objective()),
     )
-    records = Records([track], given, 0)
-    task = Task(records, model.scaling, WIRING, Objective(), None, Stop(), **options)
-    problem, start = task.problem(Observer.free(model, 1), STRUCTURE, np.zeros((1, 2)))
-    return conclude(task, problem, train(problem, start, [], task.stop), STRUCTURE, "", 0), task
+    problem, start = task.problem(Observer.free(model, 1), own, np.zeros((1, 2)))
+    return conclude(task, problem, train(problem, start, [], task.stop), own, "", 0), task
+
+
+def best(*outcomes):
+    return min(outcomes, key=Charges(0.1, 0, 0, 0, False).rank)
 
 
 def test_a_model_that_blows_up_under_shuffled_inputs_loses_a_tie_and_is_guarded():
     (sound, _), (fragile, task) = judged(model()), judged(model(bend=0.16))
-    assert not sound.fragile and fragile.fragile and np.isfinite(fragile.val)
-    tied = sound._replace(best=fragile.best._replace(val=1.01 * fragile.val), unseen=fragile.unseen)
-    assert policy.best([fragile, tied], task) is tied
+    assert not sound.fragile and fragile.fragile and np.isfinite(fragile.score.value)
+    tied = sound._replace(score=fragile.score._replace(errors=1.01 * fragile.score.errors))
+    assert best(fragile, tied) is tied
 
-    data, pushed = Prepared([], [], fragile.model.scaling, [], []), np.ones(500)
+    data, pushed = Prepared([], fragile.model.scaling, None, None), np.ones(500)
     free, held = (user_model(fragile, task, data, guard, np.inf) for guard in (False, None))
     assert np.abs(free.simulate(pushed).y).max() > 1e6 > 10 > np.abs(held.simulate(pushed).y).max()
     np.testing.assert_allclose(held.simulate(U[:90]).y, free.simulate(U[:90]).y)
@@ -57,19 +73,20 @@ def test_a_model_that_blows_up_under_shuffled_inputs_loses_a_tie_and_is_guarded(
 
 def test_a_model_that_diverges_on_validation_data_is_scored_behind_its_guard():
     pushed = Track(np.ones((500, 1)), np.zeros((500, 0)), np.ones((500, 1)))
-    assert judged(model(bend=0.16), [pushed])[0].val < 10
+    assert judged(model(bend=0.16), [pushed])[0].best.val < 10
 
 
 def test_under_feedback_a_model_pays_for_rectifying_a_dither():
-    m = {name: np.zeros((len(r), len(c))) for name, (r, c) in LFR.axes(STRUCTURE, WIRING).items()}
+    m = zeros()
     m["Dyu"][:], m["Dyw"][:], m["Dzu"][:], m["W"][0, 2] = 1, 1, 1, 1e-2
     bent = LFR.build(m, STRUCTURE, WIRING, lz.Scaling(1, 1))  # y = u + u² / 100, nearly.
-    assert judged(bent, steered=True)[0].unseen == pytest.approx((0.3**2 / 100) ** 2, rel=0.01)
-    assert judged(bent)[0].unseen < 1e-20 and judged(model(), steered=True)[0].unseen < 1e-6
+    outcome, task = judged(bent)
+    assert rectified(*outcome.posed(task)) == pytest.approx((0.3**2 / 100) ** 2, rel=0.01)
+    assert rectified(*judged(model())[0].posed(task)) < 1e-20
 
 
 def test_a_state_that_serves_as_a_clock_loses():
-    (sound, task), (clock, _) = judged(model()), judged(model(clock=0.01))
-    assert sound.unseen < 1e-6 < clock.val < clock.unseen
-    better = clock._replace(best=sound.best._replace(val=sound.val / 2, cost=0.0), fragile=False)
-    assert policy.best([better, sound], task) is sound
+    (sound, _), (clock, _) = judged(model()), judged(model(clock=0.01))
+    assert sound.score.unsettled < 1e-6 and clock.score.unsettled > 0.5
+    better = clock._replace(score=clock.score._replace(errors=0.9 * sound.score.errors))
+    assert best(better._replace(fragile=False), sound) is sound

@@ -44,7 +44,9 @@ def reference():
 
 def test_it_recovers_a_system_and_lists_its_candidates(reference):
     assert fit_on_test(reference.model) > 99 > 90 > fit_on_test(reference.linear)
-    assert [c.family for c in reference.candidates] == ["lti"] * 2 + ["lfr"] * 3
+    starts = [(c.family, c.start) for c in reference.candidates]
+    assert starts[:2] == [("lti", "estimate")] * 2 and ("lti", "estimate, drift") in starts
+    assert [family for family, _ in starts].count("lfr") == 3
     (chosen,) = (c for c in reference.candidates if c.chosen)
     assert (chosen.sizes, chosen.parameters) == (SIZES, 21)
     assert f"{chosen.score:.3f}" in repr(reference)
@@ -171,7 +173,7 @@ class Inline(Executor):
 
 
 def loser(reference):
-    return next(i for i, c in enumerate(reference.candidates[2:]) if not c.chosen)
+    return next(i for i, c in enumerate(reference.candidates[-3:]) if not c.chosen)
 
 
 def test_a_failed_start_costs_only_itself(reference):

@@ -58,8 +58,8 @@ def test_a_given_order_fits_exact_data(options):
 
 
 def test_a_nonlinear_model_grows_on_a_large_linear_one(monkeypatch):
-    monkeypatch.setattr("lfrzoo.search._policy.LARGE_STEPS", 100)
-    monkeypatch.setattr("lfrzoo.search._policy.LARGE_REFIT_STEPS", 10)
+    monkeypatch.setattr("lfrzoo.search.moves.nonlinear.FULL_STEPS", 20)
+    monkeypatch.setattr("lfrzoo.search._finish.FULL_STEPS", 4)
     train, test = (lz.Dataset(u, modes(np.tanh(u))) for u in (inputs(1, 5000), inputs(2, 1000)))
     sizes = dict(nx=20, n_p=4, eta=1, dependency="affine", hidden=(12,))
     result = lz.identify(train, starts=1, guard=False, **sizes)

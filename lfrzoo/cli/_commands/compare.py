@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--model", action="append", default=[], metavar="FILE", help="a model to train further")
     add("--out", action="append", default=[], metavar="FILE", help="save the table: .csv or .json")
     add("--report", metavar="FILE", help="also write an HTML report")
-    add_search_arguments(parser, 60.0)
+    add_search_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -46,9 +46,9 @@ def run(args: argparse.Namespace) -> int:
     models |= {path: load_model(path) for path in args.model}
     with search_options(args) as options:
         comparison = compare(train, test, models, val=val, **options)
-    print(comparison)
     for path in args.out:
         comparison.save(path)
+    print(comparison)
     if args.report:
         report(
             comparison,

@@ -38,6 +38,8 @@ def run(args: argparse.Namespace) -> int:
     result = identify(
         records[0], records[1], nx=2, n_p=1, eta=3, dependency="rational", hidden=(), seed=args.seed
     )
+    if args.out:
+        save(result.model, args.out)
     outputs = {
         "true system": [system.generate(n, key=key, noise=False).y for n, key in draws],
         "LPV-LFR": [run[2] for run in replay(result.model, records, 50)],
@@ -49,8 +51,6 @@ def run(args: argparse.Namespace) -> int:
     ]
     table = text_table(["BFR %", "training", "validation", "test"], rows)
     print(result.model, table, f"Fitted in {result.seconds:.1f} s.", sep="\n\n", flush=True)
-    if args.out:
-        save(result.model, args.out)
     if result.interrupted:
         return 130
     models = {"on the LPV-LFR": result.model, "on the linear model": result.linear}

@@ -12,7 +12,7 @@ import warnings
 
 from ..._errors import LfrzooWarning
 from ..._text import printable, text_table
-from ...search._defaults import BUDGET, FAMILIES
+from ...search._defaults import FAMILIES
 from .._outputs import check_outputs, score, score_table, summary
 from .._search import add_search_arguments, command_line, read_training, search_options
 from .._signals import say
@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="FILE", help="also write an HTML report")
     parser.add_argument("--family", choices=FAMILIES, default="lfr", help="default: %(default)s")
     parser.add_argument("--candidates", action="store_true", help="also list every model tried")
-    add_search_arguments(parser, BUDGET)
+    add_search_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:

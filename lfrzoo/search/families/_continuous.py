@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import LfrzooError, check_choice, check_positive
+from ..._errors import LfrzooError, check_choice
 from ...data._dataset import Dataset, check_even
+from ...linear._estimates import Estimate
 from ...models._continuous import ContinuousModel
 from ...models._fields import replace
 from ...models._flow import HOLDS, Clocked
@@ -20,21 +21,15 @@ from ...models._scaling import Scaling
 from ...simulation._observer import Observer
 from ...simulation._stream import Matrix, Track
 from ...simulation._timing import finer, resampled, steps_of, typical_step, with_clock
-from .._estimates import Estimate
-from .._outcome import Outcome, initial_states
-from .._structure import Axes, Structure, Wiring
-from .._task import Task
+from ...training._problem import Iterate, Problem
+from .._structure import LARGEST_DENSE, Axes, Structure, Wiring
 from . import family_of
 from ._family import AbstractFamily
-from .lti import FAMILY as LINEAR
 
-# |pole| times the length of a substep. RK4 is stable up to the second figure, in every direction.
-_REACH, _STABLE = 1.5, 2.6
-_EXACT = 0.58  # Up to here it moves a pole by less than 0.1 %.
+# |pole| times the length of a substep: up to these RK4 is stable, and moves a pole by under 0.1 %.
+_STABLE, _EXACT = 2.6, 0.58
 _FASTEST = 3.0  # A first guess decays by at most e to this power in a typical step.
 _LONGEST = 30  # Typical steps. Every sample pays for the substeps of the longest one.
-_MOST_STATES = 16  # Beyond, only the modal form of discrete models is fast enough.
-_CHECK_SECONDS = 7  # For the last training, with the adaptive solve and more substeps.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +42,6 @@ class Continuous(AbstractFamily):
         ts: The typical step in seconds, if known.
         longest: The longest step, in typical ones.
         is_even: Whether all steps are the typical one.
-        budget: The seconds that `identify` may take.
     """
 
     family: AbstractFamily
@@ -55,18 +49,14 @@ class Continuous(AbstractFamily):
     ts: float | None
     longest: float
     is_even: bool
-    budget: float
 
     def __post_init__(self) -> None:
         own = {key: getattr(self.family, key) for key in ("name", "sizes", "linear", "holds_input")}
-        vars(self).update(
-            own, search_share=1.0 if self.linear else max(1 - _CHECK_SECONDS / self.budget, 0.5)
-        )
+        # Its last training waits for an adaptive solve, and may have more substeps.
+        vars(self).update(own, search_share=0.7, effort=3.0, resamples=False)
 
     @classmethod
-    def of(
-        cls, family: AbstractFamily, records: Sequence[Dataset], hold: str, budget: float
-    ) -> "Continuous":
+    def of(cls, family: AbstractFamily, records: Sequence[Dataset], hold: str) -> "Continuous":
         if not family.refits:
             raise LfrzooError(
                 f"the family {family.name!r} reads a fixed number of samples, so it has no "
@@ -80,11 +70,10 @@ class Continuous(AbstractFamily):
                 f"{np.median(steps):.4g} s; cut it there, and give the parts as a list"
             )
         spans = steps / (ts or 1.0)
-        return cls(family, hold, ts, float(spans.max()), bool(np.allclose(spans, 1, 1e-3)), budget)
+        return cls(family, hold, ts, float(spans.max()), bool(np.allclose(spans, 1, 1e-3)))
 
-    @property
-    def base(self) -> "Continuous":
-        return dataclasses.replace(self, family=LINEAR)
+    def alike(self, family: AbstractFamily) -> "Continuous":
+        return dataclasses.replace(self, family=family)
 
     def track(self, track: Track, record: Dataset) -> Track:
         return with_clock(track, steps_of(record, self.ts or 1.0) / (self.ts or 1.0), self.hold)
@@ -115,10 +104,10 @@ class Continuous(AbstractFamily):
         return self.family.draw(name, shape, rng)
 
     def check(self, sizes: Mapping[str, Any]) -> None:
-        if sizes.get("nx", 0) > _MOST_STATES:
+        if sizes.get("nx", 0) > LARGEST_DENSE:
             raise LfrzooError(
                 f"nx is {sizes['nx']}, and the search for a continuous model ends at "
-                f"{_MOST_STATES} states; give fewer, or fit a discrete model"
+                f"{LARGEST_DENSE} states; give fewer, or fit a discrete model"
             )
         self.family.check(sizes)
 
@@ -137,7 +126,7 @@ class Continuous(AbstractFamily):
         A = m["Ax"] - np.eye(len(m["Ax"]))
         # Linear models are cheap, and must be free to find how fast the plant is.
         fastest = np.pi if self.linear else np.abs(np.linalg.eigvals(A)).max()
-        substeps = math.ceil(np.clip(fastest, 0.1, 2 * np.pi) * self.longest / _REACH)
+        substeps = math.ceil(np.clip(fastest, 0.1, 2 * np.pi) * self.longest / (0.6 * _STABLE))
         model = self.family.build(m | {"Ax": A}, structure, wiring, scaling)
         return Clocked(model, substeps, self.hold)
 
@@ -152,18 +141,13 @@ class Continuous(AbstractFamily):
         aliased = self.is_even and np.imag(poles).max() > np.pi
         return bool(np.real(poles).max() <= 1e-9 and followed and not aliased)
 
-    def checked(self, outcome: Outcome, task: Task) -> Outcome:
-        """With more substeps if an adaptive solve disagrees, or the linear family's poles."""
-        model = outcome.model
-        if self.linear:  # Its poles tell the error, which spares compiling a solver.
-            A = outcome.structure.family.matrices(model)["Ax"] - np.eye(model.order)
-            reach = np.abs(np.linalg.eigvals(A)).max() * self.longest
-            model = replace(model, substeps=max(model.substeps, math.ceil(reach / _EXACT)))
-        else:
-            x0 = initial_states(outcome, task.data(outcome.structure))
-            problem, start = task.problem(outcome.observer, outcome.structure, x0)
-            model = finer(problem.simulator, *start, problem.train) or model
-        return outcome._replace(observer=dataclasses.replace(outcome.observer, model=model))
+    def accurate(self, problem: Problem, iterate: Iterate) -> Clocked:
+        model = problem.simulator.observer(iterate.theta).model
+        if not self.linear:
+            return finer(problem.simulator, *iterate, problem.train) or model
+        # Its poles tell the error, which spares compiling an adaptive solver.
+        fastest = np.abs(np.linalg.eigvals(model.model.A)).max() * self.longest
+        return replace(model, substeps=max(model.substeps, math.ceil(fastest / _EXACT)))
 
     def present(self, model: Any) -> ContinuousModel:
         unit = self.ts or 1.0
@@ -187,8 +171,7 @@ def timed(keywords: dict[str, Any], train: list[Dataset], val: list[Dataset]) ->
         raise LfrzooError(
             "stable models are made for discrete time; leave stable or continuous out"
         )
-    budget = check_positive("budget", keywords["budget"])
-    family = Continuous.of(family_of(keywords["family"]), train + val, hold, budget)
+    family = Continuous.of(family_of(keywords["family"]), train + val, hold)
     if family.is_even and hold == "zero":
         return keywords | {"family": family}
     if np.any(keywords["delay"]):

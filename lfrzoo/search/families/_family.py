@@ -3,20 +3,23 @@
 import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
+from ...models._fields import replace
+from ...models._parameterisation import is_parameterisation
 from ...models._scaling import Scaling
 from ...simulation._observer import Observer
-from ...simulation._stream import Matrix, Track
-from .._structure import Axes, Labels, Structure, Wiring, labels
+from ...simulation._simulator import flat
+from ...simulation._stream import Matrix, Track, Vector
+from ...training._problem import Iterate, Problem
+from ...training.stages._stage import AbstractStage
+from .._constraints import Labels
+from .._grow import freedoms
+from .._structure import LINEAR, Axes, Structure, Wiring, labels
 
-if TYPE_CHECKING:
-    from .._outcome import Outcome
-    from .._task import Task
-
-LINEAR = ("Ax", "Bu", "Cy", "Dyu")
 # The values that the search may give to each size, in the order in which a model grows.
 LADDERS: dict[str, Sequence[Any]] = {
     "nx": range(1, 13),
@@ -38,18 +41,27 @@ class AbstractFamily(abc.ABC):
         name: What `identify` calls it.
         sizes: The ladder of each size that it has.
         linear: Whether it has no other matrices.
+        extends_linear: Whether it can equal any linear model. If not, linear models only scout
+            for the assumptions about the rig, and cannot win.
         holds_input: Whether it can keep B and D independent of p.
-        search_share: The share of the budget that the search may take before `finish`.
+        search_share: The share of a budget that the search may take before the last training.
+        effort: The work of one of its steps, in those of a discrete model with as many values.
         refits: Whether validation data that were held out may train the chosen model.
+        modal: Whether it has a modal form, in which many states are cheap.
+        resamples: Whether its matrices can be taken from one sample time to another.
         roomy: Whether a trained model leaves new parts as much room as a linear one does.
     """
 
     name: ClassVar[str]
     sizes: ClassVar[Mapping[str, Sequence[Any]]]
     linear: ClassVar[bool] = False
+    extends_linear: ClassVar[bool] = True
     holds_input: ClassVar[bool] = True
-    search_share: ClassVar[float] = 1.0
+    search_share: ClassVar[float] = 0.85
+    effort: ClassVar[float] = 1.0
     refits: ClassVar[bool] = True
+    modal: ClassVar[bool] = False
+    resamples: ClassVar[bool] = True
     roomy: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -80,6 +92,27 @@ class AbstractFamily(abc.ABC):
         """A PyTree with the entries of `m` where a model has the values that they stand for."""
         return self.build(m, structure, wiring, scaling)
 
+    def parameters(self, structure: Structure, wiring: Wiring) -> int:
+        """How many values data can determine: all free ones, but for a change of the states."""
+        free = sum(np.count_nonzero(sizes) for sizes in freedoms(structure, wiring).values())
+        fixed = np.sum(freedoms(structure, wiring)["Ax"][: structure.own, : structure.own] == 0)
+        # Of a fixed column of A, all entries but its pole only fix the coordinates.
+        similar = structure.own**2 - max(fixed - 1, 0)
+        return int(free - similar + wiring.ny + np.count_nonzero(structure.delay))
+
+    def freedom(self, model: Any, structure: Structure, wiring: Wiring) -> Vector:
+        """The natural size of each of the model's values. Zero holds one where it is."""
+        u0 = np.full(model.nu, float(structure.rest is None))
+        scaling = replace(model.scaling, u0=u0, y0=np.ones(model.ny))
+        sizes = self.arrange(freedoms(structure, wiring), structure, wiring, scaling)
+
+        def entries(node: Any) -> Any:
+            return jax.tree.map(np.ones_like, node) if is_parameterisation(node) else node
+
+        own = flat(jax.tree.leaves(jax.tree.map(entries, sizes, is_leaf=is_parameterisation)))
+        # What `completed` wraps around the model comes after it, and is free.
+        return np.pad(own, (0, len(flat(jax.tree.leaves(model))) - len(own)), constant_values=1)
+
     def check(self, sizes: Mapping[str, Any]) -> None:  # noqa: B027
         """Refuse sizes that the user gave, if they make no model of this family."""
 
@@ -87,18 +120,17 @@ class AbstractFamily(abc.ABC):
         """Whether a model may be an iterate."""
         return True
 
-    def finish(self, outcome: "Outcome", task: "Task", seed: int) -> "Outcome":
-        """The result, from the chosen model after its last training."""
-        return outcome
+    def completed(
+        self, problem: Problem, iterate: Iterate, seed: int
+    ) -> tuple[Any, list[AbstractStage]] | None:
+        """The chosen model with what it still lacks, if anything, and the stages to train it."""
+        return None
 
     # ---- What differs in continuous time.
 
-    @property
-    def base(self) -> "AbstractFamily":
-        """The linear family from which this one starts."""
-        from .lti import FAMILY
-
-        return FAMILY
+    def alike(self, family: "AbstractFamily") -> "AbstractFamily":
+        """`family`, in the same kind of time as this one."""
+        return family
 
     def track(self, track: Track, record: Any) -> Track:
         """The scaled `track` of `record`, with all that the models read."""
@@ -112,9 +144,9 @@ class AbstractFamily(abc.ABC):
         """The matrices that stand for such an estimate."""
         return estimate
 
-    def checked(self, outcome: "Outcome", task: "Task") -> "Outcome":
-        """The chosen model, before its last training and after."""
-        return outcome
+    def accurate(self, problem: Problem, iterate: Iterate) -> Any:
+        """The iterate's model, integrated as finely as the training data call for."""
+        return problem.simulator.observer(iterate.theta).model
 
     def present(self, model: Any) -> Any:
         """The model as the user gets it."""
@@ -126,6 +158,11 @@ def signals(structure: Structure, wiring: Wiring) -> tuple[Labels, Labels, Label
     return structure.states, labels("u", wiring.nu), labels("d", wiring.nd), labels("y", wiring.ny)
 
 
+def plant_inputs(structure: Structure, wiring: Wiring) -> Labels:
+    _, u, d, _ = signals(structure, wiring)
+    return u + d if structure.direct else u
+
+
 def linear_axes(structure: Structure, wiring: Wiring) -> Axes:
-    x, u, _, y = signals(structure, wiring)
+    x, u, y = structure.states, plant_inputs(structure, wiring), labels("y", wiring.ny)
     return dict(zip(LINEAR, [(x, x), (x, u), (y, x), (y, u)], strict=True))

@@ -9,15 +9,15 @@ from ...models._fields import assemble
 from ...models._network import Network
 from ...models._scheduler import AbstractScheduler, LinearTanhScheduler, ResNetScheduler
 from ...simulation._stream import Matrix
-from .._structure import Axes, Labels, Structure, Wiring, labels
-from ._family import LINEAR, linear_axes, signals
+from .._constraints import Labels
+from .._structure import LINEAR, Axes, Structure, Wiring, labels
+from ._family import linear_axes, plant_inputs, signals
 
 PLANT = (*LINEAR, "Bw", "Dyw", "Cz", "Dzu")
 ONE: Labels = [("1", 0)]
 
 # With states of unit size, these keep z, and what enters each tanh, of order 1.
-_ENTRY = 0.3
-_WEIGHT = 0.7
+_ENTRY, _WEIGHT = 0.3, 0.7
 
 
 def draw(name: str, shape: tuple[int, int], rng: np.random.Generator, weight: float = 1) -> Matrix:
@@ -31,8 +31,8 @@ def channels(structure: Structure) -> Labels:
 
 
 def plant_axes(structure: Structure, wiring: Wiring) -> Axes:
-    (x, u, _, y), w = signals(structure, wiring), channels(structure)
-    loop = {"Bw": (x, w), "Dyw": (y, w), "Cz": (w, x), "Dzu": (w, u)}
+    (x, _, _, y), w = signals(structure, wiring), channels(structure)
+    loop = {"Bw": (x, w), "Dyw": (y, w), "Cz": (w, x), "Dzu": (w, plant_inputs(structure, wiring))}
     return linear_axes(structure, wiring) | loop
 
 

@@ -26,9 +26,6 @@ from .lfr import LFR
 from .lti import FAMILY as LINEAR
 
 _MARGIN = 1e-6  # Of the poles to the unit circle, which leaves a proof room for rounding.
-_FIRST_NORM = 0.3  # Of Dzw. A larger one takes the room that Bw and Cz need.
-# A pole that decays by less than e to this power over a whole record was not seen to be stable.
-_LEAST_DECAY = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,14 +44,14 @@ class StableLFR(LFR):
     """Its matrices are those of the plain plant, which `trainable` then turns into a stable one."""
 
     # Training ends on the boundary of the contractions, where new parts have little room.
-    roomy = False
+    roomy, resamples = False, False
 
     def axes(self, structure: Structure, wiring: Wiring) -> Axes:
         return {name: own for name, own in super().axes(structure, wiring).items() if name != "Dd"}
 
     def draw(self, name: str, shape: tuple[int, int], rng: np.random.Generator) -> Matrix:
         matrix = super().draw(name, shape, rng)
-        return _FIRST_NORM * matrix / np.linalg.norm(matrix, 2) if name == "Dzw" else matrix
+        return 0.6 * matrix if name == "Dzw" else matrix  # It must leave room for Bw and Cz.
 
     def matrices(self, model: Any) -> dict[str, Matrix]:
         plant = to_numpy(model.plant.plain())
@@ -119,7 +116,7 @@ def doubts(linear: Sequence[LinearStateSpace], samples: int, *, unstable: bool) 
     """A sentence if the data speak against a stable plant. `samples` is the longest record's."""
     if unstable:
         need = "an unstable pole"
-    elif (1 - np.median([_radius(model.A) for model in linear])) * samples < _LEAST_DECAY:
+    elif (1 - np.median([_radius(model.A) for model in linear])) * samples < 2:
         need = "an integrator or an unstable pole, since the response does not die out in a record"
     else:
         return []

@@ -14,8 +14,6 @@ from .._structure import Axes, Structure, Wiring
 from . import _parts as parts
 from ._family import LADDERS, AbstractFamily
 
-_FIRST_NORM = 0.5  # Of Dzw: halfway between affine and the edge of well-posedness.
-
 _evaluate = eqx.filter_jit(CayleyDzw.__call__)
 
 
@@ -31,7 +29,8 @@ class LFR(AbstractFamily):
         if name != "Dzw":
             return parts.draw(name, shape, rng)
         matrix = rng.normal(size=shape)
-        return _FIRST_NORM * matrix / np.linalg.norm(matrix, 2)
+        # Halfway between affine and the edge of well-posedness.
+        return 0.5 * matrix / np.linalg.norm(matrix, 2)
 
     def matrices(self, model: Any) -> dict[str, Matrix]:
         values = {name: getattr(model.plant, name) for name in parts.PLANT}

@@ -7,9 +7,9 @@ import numpy as np
 from ...models._lpvss import LPVStateSpace
 from ...models._scaling import Scaling
 from ...simulation._stream import Matrix
-from .._structure import Axes, Structure, Wiring
+from .._structure import LINEAR, Axes, Structure, Wiring
 from . import _parts as parts
-from ._family import LADDERS, LINEAR, AbstractFamily, linear_axes
+from ._family import LADDERS, AbstractFamily, linear_axes
 
 
 class StateSpace(AbstractFamily):

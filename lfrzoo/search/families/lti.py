@@ -9,12 +9,12 @@ from ...models._lti import LinearStateSpace
 from ...models._scaling import Scaling
 from ...simulation._observer import Observer
 from ...simulation._stream import Matrix
-from .._structure import Axes, Structure, Wiring
-from ._family import LADDERS, LINEAR, AbstractFamily, linear_axes
+from .._structure import LINEAR, Axes, Structure, Wiring
+from ._family import LADDERS, AbstractFamily, linear_axes
 
 
 class Linear(AbstractFamily):
-    name, sizes, linear = "lti", {"nx": LADDERS["nx"]}, True
+    name, sizes, linear, modal = "lti", {"nx": LADDERS["nx"]}, True, True
 
     def axes(self, structure: Structure, wiring: Wiring) -> Axes:
         return linear_axes(structure, wiring)

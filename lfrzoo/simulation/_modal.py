@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..simulation._stream import Matrix, Stream, Vector
+from ._stream import Matrix, Stream, Vector
 
 _ROWS = 1024
 _EDGE = 1 - 1e-9  # The largest modulus of a pole.

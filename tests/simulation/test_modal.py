@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lfrzoo.search._modal import ModalSimulator, Modes
+from lfrzoo.simulation._modal import ModalSimulator, Modes
 from lfrzoo.simulation._stream import Stream, Track
 
 LENGTHS = (700, 1, 1500, 30)  # Tracks begin inside a block, and run on into the next.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..simulation._stream import Matrix, Track
 from ..training._objective import Objective
-from ._arx import Arx, carried, filled, windows
+from ._arx import Arx, affords, filled, windows
 
 # Short horizons suit noise, and long ones slow dynamics.
 _HORIZONS = (4, 10, 25, 70)
@@ -31,12 +31,12 @@ class Estimator(Protocol):
     def __call__(self, nx: int) -> Estimate: ...
 
 
-def estimators(tracks: Sequence[Track], objective: Objective, *, direct: bool) -> list[Estimator]:
+def estimators(tracks: Sequence[Track], objective: Objective, direct: bool) -> list[Estimator]:
     """Those that suit the objective. For a free run, all estimates are stable."""
     if objective.gain:
         return [_Predictor(Arx(tracks, n, direct=direct, least=n // 2)) for n in _LAGS]
     width = tracks[0].u.shape[1] + tracks[0].y.shape[1]
-    horizons = [h for h in _HORIZONS if h * width <= _MOST_COLUMNS and carried(tracks, h, 2)]
+    horizons = [h for h in _HORIZONS if h * width <= _MOST_COLUMNS and affords(tracks, h, 2)]
     found: list[Estimator] = [_Subspace(tracks, horizon) for horizon in horizons or [2]]
     if objective.lags:  # The same filter on both sides takes the drift out and leaves the plant.
         steady = [Track(high_pass(t.u), t.d, high_pass(filled(t))) for t in tracks]
@@ -51,7 +51,7 @@ def high_order_estimators(
     lags = max(columns // (tracks[0].u.shape[1] + tracks[0].y.shape[1]), 2)
     found: list[Estimator] = [_Predictor(Arx(tracks, lags, direct=direct, least=lags // 2))]
     if columns > _MOST_COLUMNS and not objective.gain:
-        horizon = next((h for h in range(lags * 2 // 3, 1, -1) if carried(tracks, h, 2)), 2)
+        horizon = next((h for h in range(lags * 2 // 3, 1, -1) if affords(tracks, h, 2)), 2)
         found.append(_Subspace(tracks, horizon))
     return found
 

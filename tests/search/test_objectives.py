@@ -7,11 +7,14 @@ import pytest
 from scipy.signal import lfilter
 
 import lfrzoo as lz
-from lfrzoo.search import _policy as policy
-from lfrzoo.search._split import Records, thinned
+from lfrzoo.data._sensor import Sensor
+from lfrzoo.search._hypothesis import Hypothesis
+from lfrzoo.search._split import Records, pieces
+from lfrzoo.search._structure import Structure
 from lfrzoo.search.families.lfr import LFR
 from lfrzoo.simulation._stream import Track
 from lfrzoo.training._loss import AbstractLoss
+from lfrzoo.training._objective import Objective
 
 SIZES = dict(nx=2, n_p=1, eta=1, dependency="affine", hidden=())
 
@@ -92,27 +95,31 @@ def test_constant_input_holds_in_every_family_that_can_keep_it():
     assert list(results.results) == families
 
 
-def test_the_search_says_when_it_has_hit_its_cap_on_rounds(monkeypatch):
-    monkeypatch.setattr(policy, "MOST_ROUNDS", 1)
-    status = lz.identify(TRAIN, VAL, **SIZES).status[-1]
-    assert status.reason == "max_steps" and "took all its rounds" in str(status)
+def test_the_search_says_when_its_work_is_spent():
+    with pytest.warns(lz.LfrzooWarning, match="with the work given"):
+        status = lz.identify(TRAIN, VAL, work=0.01, **SIZES).status[-1]
+    assert status.reason == "max_steps" and "took all its" in str(status)
 
 
 def test_long_records_are_thinned_evenly():
     time = np.arange(200_000.0)[:, None]
-    long = Track(time, time[:, :0], time)
-    split = Records([long], [], 50).split((), lambda _: False)
+    split = split_of(Track(np.sin(time), time[:, :0], time))
     assert split.train.length == pytest.approx(20_000, rel=0.01)
-    firsts = [track.u[0, 0] for track in split.train.tracks]
+    firsts = [track.y[0, 0] for track in split.train.tracks]
     assert firsts == [row for _, row in split.origins] and np.diff(firsts).min() > 50_000
-    assert thinned([long.part(0, 24_000)], 20_000)[1][0].length == 24_000
+    assert pieces([Track(time, time, time).part(0, 24_000)], 20_000) == [(0, 0, 24_000)]
 
 
 def test_validation_data_that_repeat_the_training_input_are_noticed():
     def repeats(u):
-        return Records([Track(u, u[:, :0], u)], [], 50).split((), lambda _: False).repeats
+        return split_of(Track(u, u[:, :0], u)).repeats
 
     assert repeats(np.tile(TRAIN.u[:130], (4, 1))) and not repeats(TRAIN.u)
+
+
+def split_of(track):
+    records = Records([track], 1, [np.isnan(track.y)], Sensor.perfect(1), np.zeros(1), 50)
+    return records.split(Hypothesis(Structure(LFR(), 1), Objective()))
 
 
 class Hammerstein(LFR):

@@ -32,7 +32,7 @@ def windows(
     return joined - joined.mean(axis=0)
 
 
-def carried(tracks: Sequence[Track], lags: int, span: int = 1) -> bool:
+def affords(tracks: Sequence[Track], lags: int, span: int = 1) -> bool:
     """Whether the data can pay for a regression on `lags` samples, from windows `span` as long."""
     rows = sum(max(track.length - span * lags, 0) for track in tracks)
     return lags * (tracks[0].u.shape[1] + tracks[0].y.shape[1]) * _ROWS_PER_COLUMN <= rows
@@ -43,7 +43,7 @@ class Arx:
 
     def __init__(self, tracks: Sequence[Track], most: int, *, direct: bool, least: int = 1):
         self.nu, self.ny = nu, ny = tracks[0].u.shape[1], tracks[0].y.shape[1]
-        most = next((n for n in range(most, 1, -1) if carried(tracks, n)), 1)
+        most = next((n for n in range(most, 1, -1) if affords(tracks, n)), 1)
         rows = windows(tracks, most + 1)[:, ::-1]
         now, width = rows[:, 0, : nu * direct], nu + ny
         columns = np.c_[now, rows[:, 1:].reshape(len(rows), -1), rows[:, 0, nu:]]

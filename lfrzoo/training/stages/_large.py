@@ -9,19 +9,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..simulation._stream import Vector
-from ..training._problem import Iterate, Problem
-from ..training._train import Stop, StoppedError, watched
-from ..training.stages._descent import Descent
-from ..training.stages._stage import AbstractStage, Steps
-from ..training.stages._tree_cost import Arguments, from_tree, tree_cost
-from . import _policy as policy
+from ...simulation._stream import Vector
+from .._problem import Iterate, Problem
+from .._train import Stop, StoppedError, watched
+from ._descent import Descent
+from ._stage import AbstractStage, Steps
+from ._tree_cost import Arguments, from_tree, tree_cost
 
 _MEMORY = 60
 _REPORT_EVERY = 20
 _FIRST_PROBES, _PROBE_EVERY, _PROBES_KEPT = 6, 4, 12
 _FLOOR = 1e-3  # Of the median curvature, for values that have no effect yet.
 _BACKTRACKS = 12
+_VISIBLE = 0.01  # The least gain that a ranking of models can see.
+_TO_CONCLUDE = 12  # Runs that are kept in hand before a deadline, to judge and present the model.
 
 
 def _sooner(stop: Stop, began: float, times: float) -> Stop:
@@ -37,14 +38,14 @@ class ModalLevenbergMarquardt(AbstractStage):
 
     def _run(self, problem: Problem, start: Iterate) -> Steps:
         began, errors = time.time(), [problem.cost(start)]
-        stop = _sooner(self.stop, began, policy.RUNS_TO_CONCLUDE)
+        stop = _sooner(self.stop, began, _TO_CONCLUDE)
         try:
-            descent = Descent(watched(problem, stop), start, damping=policy.MODAL_DAMPING)
+            descent = Descent(watched(problem, stop), start, damping=1e-5)
             for _ in descent.run(self.steps, 0.0):
                 errors.append(descent.error)
                 yield len(errors) - 1, descent.iterate, descent.error
-                slow = len(errors) > 2 and errors[-1] > errors[-3] * (1 - policy.MODAL_TOLERANCE)
-                if slow or errors[-1] < policy.EXACT**1.5:
+                slow = len(errors) > 2 and errors[-1] > errors[-3] * (1 - _VISIBLE)
+                if slow or errors[-1] < 1e-21:
                     break
         except StoppedError:
             return stop.reason() or "budget"
@@ -94,7 +95,7 @@ class ScaledLBFGS(AbstractStage):
             return "diverged"
         began = time.time()
         squares.append(probe())
-        stop = _sooner(self.stop, began, policy.GRADIENTS_TO_CONCLUDE)
+        stop = _sooner(self.stop, began, _TO_CONCLUDE)
         for step in range(1, self.steps + 1):
             for _ in range(_FIRST_PROBES if step == 1 else step % _PROBE_EVERY == 0):
                 squares += [] if stop.reason() else [probe()]
@@ -108,7 +109,8 @@ class ScaledLBFGS(AbstractStage):
                 trial = evaluate(vector + size * direction)
                 if not (stalled := not trial[0] < cost + 1e-4 * size * (direction @ slope)):
                     move, change = size * direction, trial[1] - slope
-                    pairs += [(move, change)] * bool(move @ change > 0)
+                    if move @ change > 0:
+                        pairs.append((move, change))
                     vector, (cost, slope) = vector + move, trial
                     break
             if stalled or step % _REPORT_EVERY == 0 or step == self.steps:

@@ -1,13 +1,16 @@
 """The first look at the data, which trains nothing."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from lfrzoo.search._delay import dead_times
-from lfrzoo.search._feedback import feeds_back
+from lfrzoo.linear._dead_time import dead_times
+from lfrzoo.linear._feedback import feeds_back, loop_in
+from lfrzoo.linear._lags import Lags
 from lfrzoo.search._glitches import glitches
-from lfrzoo.search._look import first_look
+from lfrzoo.search.moves.feedback import looks_unstable
 from lfrzoo.simulation._stream import Track
 
 N = 2000
@@ -53,6 +56,10 @@ def test_glitches_are_found_and_nothing_else(y):
     assert np.flatnonzero(glitches(track(u, spoilt))[0]).tolist() == rows
 
 
+def unstable(tracks):
+    return looks_unstable(SimpleNamespace(records=SimpleNamespace(sample=tracks)))
+
+
 def loop(pole, gain):
     y, u = np.zeros((2, N + 1))
     for k in range(N):
@@ -68,7 +75,8 @@ def test_an_input_with_a_slow_clock_is_not_taken_for_feedback():
 
 
 def test_feedback_and_instability_are_told_apart():
-    found = [first_look(loop(*case), None)[1:3] for case in ((0.9, 0), (0.9, 1), (1.2, 1))]
+    loops = [loop(*case) for case in ((0.9, 0), (0.9, 1), (1.2, 1))]
+    found = [(loop_in(tracks).seen, unstable(tracks)) for tracks in loops]
     assert found == [(False, False), (True, False), (True, True)]
 
 
@@ -78,7 +86,7 @@ def test_feedback_and_instability_are_told_apart():
     ids=["a drift", "gaps", "a nonlinear plant"],
 )
 def test_open_loop_troubles_are_not_taken_for_feedback(y):
-    assert not feeds_back(track(U, y)) and not first_look(track(U, y), None).unstable
+    assert not loop_in(track(U, y)).seen and not unstable(track(U, y))
 
 
 def test_a_multisine_through_light_modes_is_not_taken_for_feedback():
@@ -88,3 +96,18 @@ def test_a_multisine_through_light_modes_is_not_taken_for_feedback():
     y = sum(lfilter([0, 1], np.poly(0.99 * np.exp([1j * w, -1j * w])).real, u) for w in (2.6, 3.05))
     u, y = (v[n:, None] / v.std() for v in (u, y))
     assert not feeds_back([Track(u, u[:, :0], y + 1e-3 * rng.normal(size=y.shape))])
+
+
+def test_what_a_loop_hides_is_bounded_by_the_disturbance_that_it_removes():
+    # The disturbance has the variance 0.25 / (1 - 0.9²), and the loop moves that pole to 0.4.
+    removed = 0.25 / (1 - 0.9**2) - 0.25 / (1 - 0.4**2)
+    assert removed / 2 < loop_in(loop(0.9, 1)).hidden < removed
+    assert loop_in(loop(0.9, 0)).hidden == 0
+
+
+def test_lags_find_the_gain_and_the_dead_time_of_one_step():
+    u = 1.0 * (np.arange(N) >= 20)
+    lags = Lags(track(u, 3 * lag(u, 170, pole=0.995) + E / 100))
+    assert lags.dead_times() == pytest.approx((170,), abs=8)
+    A, B, C, D, _ = Lags(track(u, 3 * lag(u, pole=0.995) + E / 100))(2)
+    assert (C @ np.linalg.solve(np.eye(2) - A, B) + D).item() == pytest.approx(3, rel=0.02)

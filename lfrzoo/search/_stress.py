@@ -1,4 +1,4 @@
-"""The stress test, which needs no test data, and the guard for the models that fail it."""
+"""The tests of a model that need no test data, and the guard for one that fails them."""
 
 import dataclasses
 from typing import Any
@@ -12,37 +12,67 @@ from ..simulation._limits import wild
 from ..simulation._observer import Observer
 from ..simulation._simulator import Simulator
 from ..simulation._stream import Matrix, Stream, Track, Vector
+from ..training._problem import Iterate, Problem
 from ..training._validation import AbstractValidation
 
-_RECORDS = 6  # For a candidate. The chosen model meets `THOROUGH` times as many, twice as long.
-THOROUGH = 3
-_LONGER = 3
 _MOST_SAMPLES = 15_000
-_PIECES = (12, 40, 4)  # To a track. Long ones keep the input's spectrum, and short ones mix more.
-_STRONGER = 1.15  # In every other record: fresh data pass the training data's extremes a little.
-_NUDGE = 0.3  # Of each state's deviation: how far an estimated initial state may be off.
-_DEVIATIONS = 4.0  # In one radius, roughly.
-_FAR = 2.5  # In radii of the ellipsoid that just holds the training states.
-# The widest guard is taken from which the state comes back: it may be outside this share of time.
-_RADII = (3.0, 2.0, 1.4, 1.0)
-_STRAY = 0.01
+_STRONGER = 1.15  # The extremes of fresh data pass those of the training data by about this much.
+# In radii of the ellipsoid that just holds the training states: a fragile model's state goes beyond
+# the first figure, and the others are the guards that are tried.
+_FAR, _GUARDS = 2.5, (3.0, 2.0, 1.4)
 
 
 def shuffled(train: Stream, times: int = 1) -> Stream:
-    """Long records with no outputs, made of the training inputs in pieces, u and d apart."""
+    """Six long records, or `times` as many, of the training inputs in pieces, u and d apart."""
     rng, longest = np.random.default_rng(0), max(track.length for track in train.tracks)
-    length = min(_LONGER * train.length, _MOST_SAMPLES * min(times, 2))
+    length = min(3 * train.length, _MOST_SAMPLES * min(times, 2))
 
     def pieces(signal: Matrix, i: int) -> Matrix:
-        size = max(longest // _PIECES[i % len(_PIECES)], 4)
+        # Long pieces keep the input's spectrum, and short ones mix more.
+        size = max(longest // (12, 40, 4)[i % 3], 4)
         starts = rng.integers(max(train.length - size, 0) + 1, size=length // size + 1)
         rows = signal[(starts[:, None] + np.arange(size)).ravel()[:length] % train.length]
         return rows * (_STRONGER if i % 2 else 1)
 
     unknown = np.full((length, train.sizes[2]), np.nan)
     return Stream(
-        [Track(pieces(train.u, i), pieces(train.d, i), unknown) for i in range(_RECORDS * times)]
+        [Track(pieces(train.u, i), pieces(train.d, i), unknown) for i in range(6 * times)]
     )
+
+
+@np.errstate(all="ignore")
+def memory(problem: Problem, iterate: Iterate, u: Matrix) -> float:
+    """The mean square change of the free run, from the third repetition of `u` to the sixth.
+
+    A model with fading memory repeats itself. One that does not has a mode too slow for the data
+    to determine, or a state that serves as a clock and fits the drift of this one record.
+    """
+    simulator, train, x0 = problem.simulator, problem.train, iterate.x0[0].copy()
+    if not train.sizes[0]:  # Without an input, a plant may swing for ever.
+        return 0.0
+    u, d, y = (np.tile(s[: min(len(u), _MOST_SAMPLES)], (6, 1)) for s in (u, train.d, train.y))
+    x0[len(x0) - problem.objective.lags * simulator.ny :] = 0  # The disturbance may well drift.
+    repeated = Stream([Track(u, d, np.full_like(y, np.nan))])
+    runs = np.split(simulator.run(simulator.point(iterate.theta), x0, repeated)[1], 6)
+    return float(np.fmin(np.mean((runs[5] - runs[2]) ** 2), 1e12))
+
+
+@np.errstate(all="ignore")
+def rectified(problem: Problem, iterate: Iterate) -> float:
+    """The mean square change of the output under a small dither, in the part that ignores its sign.
+
+    A controller ties the input to the state, so a model can mistake one for the other at no cost
+    in validation. It then bends an input that differs a little, as another controller's would.
+    """
+    simulator, train = problem.simulator, problem.train
+    signs = np.random.default_rng(0).choice([-1, 1], (train.length // 2 + 1, 1, train.sizes[0]))
+    dither = np.concatenate([signs, -signs], axis=1).reshape(-1, train.sizes[0])[: train.length]
+    point, runs = simulator.point(iterate.theta), []
+    for size in (0.3, -0.3, 0):
+        inputs = train.split(train.u + size * dither)
+        stream = Stream([t._replace(u=u) for t, u in zip(train.tracks, inputs, strict=True)])
+        runs.append(simulator.run(point, iterate.x0, stream)[1])
+    return float(np.fmin(np.mean(((runs[0] + runs[1]) / 2 - runs[2]) ** 2), 1e12))
 
 
 def ellipsoid(x: Matrix, own: int, nx: int) -> Guard:
@@ -64,6 +94,10 @@ class _Guarded(eqx.Module):
     centre: Vector
     shape: Matrix
 
+    @property
+    def nx(self) -> int:
+        return len(self.centre)
+
     def step(self, x: Array, u: Array, d: Array) -> tuple[Array, Array]:
         return self.model.step(Guard(self.centre, self.shape)(x), u, d)
 
@@ -78,15 +112,13 @@ def _radii(simulator: Simulator, theta: Vector, x0: Matrix, stress: Stream, hull
     starts = np.resize(x0, (len(stress.tracks), x0.shape[1]))
     starts[::2] = 0  # Where `simulate` and the exports begin.
     held = np.flatnonzero(hull.shape.any(axis=0))
-    sizes = np.linalg.norm(np.linalg.pinv(hull.shape), axis=1)[held] / _DEVIATIONS
-    starts[2:, held] += (
-        _NUDGE * sizes * np.random.default_rng(0).normal(size=starts[2:, held].shape)
-    )
+    # An estimated initial state may be off by a third of a deviation, of which a radius has four.
+    sizes = np.linalg.norm(np.linalg.pinv(hull.shape), axis=1)[held] / 12
+    starts[2:, held] += sizes * np.random.default_rng(0).normal(size=starts[2:, held].shape)
     x, y_hat = simulator.run(simulator.point(theta), starts, stress)
     radii = np.where(wild(y_hat), np.inf, np.nan_to_num(hull.radius(x), nan=np.inf))
-    return np.concatenate(
-        [part[len(part) // 10 :] for part in stress.split(radii)]
-    )  # Once settled.
+    settled = [part[len(part) // 10 :] for part in stress.split(radii)]
+    return np.concatenate(settled)
 
 
 def is_fragile(
@@ -97,11 +129,11 @@ def is_fragile(
 
 
 def widest_guard(observer: Observer, x0: Matrix, stress: Stream, hull: Guard) -> Guard:
-    """A guard forbids extrapolation, so it is no tighter than the stress test calls for."""
-    for radius in _RADII[:-1]:
+    """A guard forbids extrapolation, so it is the widest from which the state comes back."""
+    for radius in _GUARDS:
         guard = Guard(hull.centre, hull.shape / radius)
         simulator = guarded(observer, guard, stress.sizes)
-        if np.mean(_radii(simulator, simulator.theta, x0, stress, hull) > 1.2) < _STRAY:
+        if np.mean(_radii(simulator, simulator.theta, x0, stress, hull) > 1.2) < 0.01:
             return guard
     return hull
 

@@ -1,0 +1,103 @@
+"""The standings of a race: each candidate's score, and what it pays for not being simple."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ._hypothesis import Hypothesis
+from ._outcome import Outcome
+from ._request import Request
+from ._task import Task
+
+_T = TypeVar("_T")
+
+LEAST_UNCERTAINTY = 0.01  # No difference below 1 % of the error is worth a larger model.
+# In uncertainties. Chance gives a false assumption a lead of two in under 5 % of the records.
+_DOUBT = 2.0
+
+
+class Charges(NamedTuple):
+    """What a candidate pays, in the units of the score, so that the simplest of equals wins.
+
+    Attributes:
+        uncertainty: That of the score.
+        parameter: The charge for each parameter, where the scored data cannot show overfitting.
+        luck: In uncertainties, the lead that the luckiest nonlinear candidate has by chance.
+        bias: The error that feedback hides in a model that was trained by its free run.
+        step_test: Whether the input changes only a few times.
+    """
+
+    uncertainty: float
+    parameter: float
+    luck: float
+    bias: float
+    step_test: bool
+
+    @classmethod
+    def of(cls, outcomes: Sequence[Outcome], task: Task) -> "Charges":
+        leader, parameter = min(outcomes, key=lambda o: o.score.value), 0.0
+        data = task.data(leader.hypothesis)
+        if data.val is None or data.repeats:
+            # The errors of one step are white, so they can pick the model whose errors tell how
+            # many samples are independent at the other horizons.
+            each = np.log(data.train.samples) / data.train.samples
+            leader = min(outcomes, key=lambda o: np.log(o.score.errors[0]) + each * o.parameters)
+            counts = leader.score.independent * task.wiring.ny
+            # Schwarz's criterion; or Akaike's, where the noise at least is new.
+            parameter = np.mean((2 if data.val else np.log(np.maximum(counts, np.e))) / counts)
+        uncertainty = LEAST_UNCERTAINTY + np.mean(leader.score.independent**-0.5)
+        luck = np.sqrt(2 * np.log(1 + sum(not o.linear for o in outcomes)))
+        # What a free run learns of the disturbances lowers its score, and is wrong besides.
+        bias = 2 * task.records.loop.hidden
+        return cls(
+            float(uncertainty), float(parameter), float(luck), bias, task.records.few_changes
+        )
+
+    def rank(self, o: Outcome) -> float:
+        """The score with all charges. An e-fold number of parameters costs one uncertainty."""
+        doubts = len(o.hypothesis.assumptions) + bool(o.fragile) + o.score.unstable
+        # Under a few steps, a free initial state can stand in for the response to them.
+        doubts += self.step_test and o.structure.rest is None
+        # A model that never settles leaves its gain undetermined, which is worse than any drift.
+        doubts += 1.5 * o.score.unsettled
+        units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
+        errors = o.score.errors + (0 if o.hypothesis.objective.gain else self.bias)
+        return np.log(errors).mean() + self.uncertainty * units + self.parameter * o.parameters
+
+
+class Standings:
+    """All that a move may read: the request, the data, and every start so far with its outcome."""
+
+    def __init__(self, request: Request, task: Task):
+        self.request, self.task = request, task
+        self.tried: list[tuple[Any, Outcome | BaseException]] = []
+        self._found: dict[Any, Any] = {}
+
+    def outcomes(self, linear: bool | None = None, like: Hypothesis | None = None) -> list[Outcome]:
+        """Those that are linear or are not, and of the kind of `like`."""
+        return [
+            o
+            for _, o in self.tried
+            if isinstance(o, Outcome)
+            and linear in (None, o.linear)
+            and (like is None or like.kind == o.hypothesis.kind)
+        ]
+
+    @property
+    def charges(self) -> Charges:
+        return Charges.of(self.outcomes(), self.task)
+
+    def ranked(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
+        return sorted(outcomes, key=self.charges.rank)
+
+    def best(self, linear: bool | None = None, like: Hypothesis | None = None) -> Outcome:
+        if linear is None and not self.request.space.family.extends_linear:
+            linear = False
+        return self.ranked(self.outcomes(linear, like))[0]
+
+    def once(self, look: Callable[[Task], _T]) -> _T:
+        """What a look at the data finds. It is taken only once."""
+        if look not in self._found:
+            self._found[look] = look(self.task)
+        return self._found[look]

@@ -1,0 +1,188 @@
+"""The one score of a trained model: its error of prediction, from one sample ahead to a free run.
+
+It reads the plant's model alone. Every candidate gets the same kind of noise model here, fitted to
+its own errors, so that none gains from how it was trained.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..simulation._initial_state import initial_state
+from ..simulation._limits import wild
+from ..simulation._observer import kalman_gain
+from ..simulation._stream import Matrix, Stream, Track, Vector
+from ..training._problem import Iterate, Problem
+from ._hypothesis import Hypothesis
+from ._split import Split
+from ._stress import ellipsoid, guarded, memory, rectified
+from ._task import Task
+
+HORIZONS = 5  # Evenly spread on a logarithmic scale, up to the length of a record.
+EXACT = 1e-8  # Of an output's variance. No use of a model feels an error below this.
+
+
+class Score(NamedTuple):
+    """For each horizon, the squared error, and the number of independent samples behind it.
+
+    Attributes:
+        unstable: Whether the model's free run grows an error tenfold within a record.
+        unsettled: From 0 to 1, how clearly it fails to settle under the training input, repeated.
+    """
+
+    errors: Vector
+    independent: Vector
+    unstable: bool
+    unsettled: float
+
+    @property
+    def value(self) -> float:
+        return float(np.mean(np.log(self.errors)))
+
+
+@np.errstate(all="ignore")
+def score(task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate) -> Score:
+    data, records = task.data(hypothesis), task.records
+    stream, known = data.scored, data.scored.weight > 0
+    held = data.held if (known & data.held[:, None]).any() else np.ones_like(data.held)
+    theta, unstable = _without_noise_model(problem, iterate)
+
+    def residuals_from(trained: Sequence[Vector]) -> Matrix:
+        y_hat = _free_run(task, hypothesis, problem, iterate, theta, trained)
+        if hypothesis.objective.predicts:
+            y_hat = y_hat + _disturbance((stream.y - y_hat) * known, data, problem, iterate)
+        return np.where(known, stream.y - np.clip(y_hat, *records.sensor[:2]), 0)
+
+    def error(residuals: Matrix) -> float:
+        # Mean absolute errors, as in the BFR, so that one odd event does not decide. They are
+        # scaled to equal the variance of Gaussian ones.
+        tested, fitted = (
+            np.pi / 2 * _mean(abs(residuals), known & rows[:, None]) ** 2 for rows in (held, ~held)
+        )
+        # A held-out error below the training error is half luck. One above the output's own
+        # variance says that the model is useless there, and no more.
+        return np.fmin(np.maximum(tested, (tested + fitted) / 2), 1).mean() + EXACT
+
+    if wild(residuals := residuals_from(list(iterate.x0))).any():
+        return Score(np.full(HORIZONS, np.inf), np.ones(HORIZONS), unstable, 0.0)
+    horizons = np.geomspace(1, np.diff(stream.edges).max(), HORIZONS).round().astype(int)
+    left = [_unpredicted(residuals, stream, horizon) for horizon in horizons]
+    errors = np.array([*map(error, left)])
+    counts = np.array([independence(e[held]) for e in left]) * known[held].sum(axis=0).mean()
+    if task.may_misuse_x0(hypothesis):  # One window is a small sample, so it may be twice as bad.
+        errors[-1] = max(errors[-1], error(residuals_from([])) / 2)
+    if hypothesis.may_escape and records.loop.seen and not hypothesis.objective.predicts:
+        errors[-1] += rectified(problem, iterate)
+    remembered = memory(problem, iterate, problem.train.u)
+    unsettled = min(np.log1p(remembered / errors[-1]) / 3, 1)
+    if unsettled > 0.1 and not records.few_changes:
+        # A ramp that stops when the input is switched off is the input's work, and no clock.
+        idle = memory(problem, iterate, 0 * problem.train.u + records.off)
+        unsettled *= min(np.sqrt(idle / remembered), 1)
+    # Beside a model's free run, an error thirty times smaller is not felt either.
+    return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, float(unsettled))
+
+
+def _mean(values: Matrix, rows: np.ndarray) -> Vector:
+    return np.sum(values * rows, axis=0) / np.maximum(rows.sum(axis=0), 1)
+
+
+def _without_noise_model(problem: Problem, iterate: Iterate) -> tuple[Vector, bool]:
+    """theta for a free run, and whether the model is unstable.
+
+    It then runs with the least gain that holds it. That mirrors its unstable poles, and leaves the
+    spectrum of its errors as it is (Forssell and Ljung 2000).
+    """
+    simulator, train, n = problem.simulator, problem.train, problem.gain.start
+    theta = np.r_[iterate.theta[:n], np.zeros(len(iterate.theta) - n)]
+    if not problem.objective.gain:
+        return theta, False
+    x = simulator.run(simulator.point(iterate.theta), iterate.x0, train)[0]
+    centre = Track(*(np.median(s, axis=0, keepdims=True) for s in (train.u, train.d, train.y)))
+    A, C = map(np.nan_to_num, simulator.linearised(simulator.point(theta), np.median(x, 0), centre))
+    own = slice(simulator.nx - problem.objective.lags * simulator.ny)
+    if np.abs(np.linalg.eigvals(A[own, own])).max() ** np.diff(train.edges).max() < 10:
+        return theta, False
+    theta[problem.gain] = kalman_gain(A[own, own], C[:, own], 1e-12 * np.eye(own.stop)).ravel()
+    return theta, True
+
+
+def _free_run(
+    task: Task,
+    hypothesis: Hypothesis,
+    problem: Problem,
+    iterate: Iterate,
+    theta: Vector,
+    trained: Sequence[Vector],
+) -> Matrix:
+    """Behind a guard if need be. Beyond the `trained` initial states, they come from a window."""
+    simulator, stream = problem.simulator, task.data(hypothesis).scored
+    reader = theta if hypothesis.objective.gain else iterate.theta  # As in `predict`.
+    tracks, nx = stream.tracks[len(trained) :], hypothesis.structure.nx
+    x0 = np.array([*trained, *(initial_state(simulator, reader, t, task.window) for t in tracks)])
+    x0[:, nx:] = 0
+    y_hat = simulator.run(simulator.point(theta), x0, stream)[1]
+    if hypothesis.may_escape and wild(y_hat, stream.y).any():
+        x = simulator.run(simulator.point(theta), iterate.x0, problem.train)[0]
+        if not wild(x).any():
+            hull = ellipsoid(x, hypothesis.structure.own, nx)
+            held = guarded(simulator.observer(theta), hull, stream.sizes)
+            return held.run(held.point(held.theta), x0, stream)[1]
+    return y_hat
+
+
+def _disturbance(residuals: Matrix, data: Split, problem: Problem, iterate: Iterate) -> Matrix:
+    """The offset that a trained noise model has stood in for, and the trend if that goes on.
+
+    A rival must not win by following a trend, for other records have another. But a trend that the
+    model's own slow modes could make of a constant load is no disturbance.
+    """
+    stream, known = data.scored, data.scored.weight > 0
+    trained = known & ~data.held[:, None]
+    offset, span = _mean(residuals, trained), problem.train.length // 32 + 1
+    time = np.concatenate([np.arange(track.length) for track in stream.tracks])[:, None]
+    time = (time - _mean(time, trained)) * known * data.held.any()
+    slopes = _mean(time * residuals, trained) / (_mean(time**2, trained) + 1e-300)
+    own = np.sqrt(memory(problem, iterate, np.ones((span, stream.sizes[0])))) / (3 * span)
+    trend = time * (slopes - np.clip(slopes, -own, own))
+    left = (residuals - offset) * known
+    return offset + trend * (np.sum((left - trend) ** 2, axis=0) < np.sum(left**2, axis=0))
+
+
+def _unpredicted(residuals: Matrix, stream: Stream, horizon: int) -> Matrix:
+    """What is left of each output's residuals, given those up to `horizon` samples before.
+
+    The forecast is a regression on four running means, shorter and longer than the horizon.
+    """
+    from scipy.signal import lfilter
+
+    poles = np.exp(-1 / (horizon * 4.0 ** np.arange(-2, 2)))
+    means = np.zeros((len(poles), *residuals.shape))
+    for start, stop in zip(stream.edges, stream.edges[1:], strict=False):
+        if stop - start > horizon:
+            past = slice(start, stop - horizon)
+            both = np.stack([residuals[past], stream.weight[past]])
+            for mean, pole in zip(means, poles, strict=True):
+                total, weight = lfilter([1], [1, -pole], both, 1)
+                mean[start + horizon : stop] = total / (weight + 1e-200)
+    left = residuals.copy()
+    for i, rows in enumerate(stream.weight.T > 0):
+        columns = means[:, rows, i].T
+        left[rows, i] -= columns @ np.linalg.lstsq(columns, left[rows, i], rcond=1e-10)[0]
+    return left
+
+
+def independence(errors: Matrix) -> float:
+    """The share of residuals that count as independent: 1 / Σ ρ², by Bartlett's formula."""
+    from scipy.fft import irfft, next_fast_len, rfft
+
+    error = np.clip(np.nan_to_num(errors), -1e6, 1e6)
+    n, lags = len(error), min(len(error) // 4, 300)
+    spectrum = np.abs(rfft(error, next_fast_len(n + lags + 2), axis=0)) ** 2
+    correlation = irfft(spectrum.sum(axis=1), next_fast_len(n + lags + 2))[: lags + 1]
+    if not correlation[0] > 0:
+        return 1.0
+    # White noise alone adds 1/n to each squared correlation.
+    excess = np.sum((correlation[1:] / correlation[0]) ** 2) - lags / n
+    return float(1 / (1 + 2 * max(excess, 0)))
