@@ -19,6 +19,8 @@ from .analysis._local import LocalModel as LocalModel
 from .analysis._local import frozen as frozen
 from .analysis._local import linearise as linearise
 from .analysis._python_control import to_control as to_control
+from .comparison._compare import Comparison as Comparison
+from .comparison._compare import compare as compare
 from .control._closed_loop import close_loop as close_loop
 from .control._design import design as design
 from .control._estimator import Estimator as Estimator
@@ -55,8 +57,6 @@ from .models._stable import StablePlant as StablePlant
 from .models._subnet import LPVSubnet as LPVSubnet
 from .readers._read import read as read
 from .report._page import report as report
-from .search._compare import Comparison as Comparison
-from .search._compare import compare as compare
 from .search._identify import identify as identify
 from .simulation._predict import estimate_x0 as estimate_x0
 from .simulation._predict import predict as predict

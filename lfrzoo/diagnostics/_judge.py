@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from .._errors import LfrzooError, LfrzooWarning, MissingExtraError
 from ..analysis._certify import certify
 from ..analysis._matrices import MODELS, check_model, unwrap
+from ..comparison._compare import Comparison
 from ..data._dataset import Dataset, Records, as_records, check_alike
 from ..models._covariance import covariance_of
 from ..models._lti import LinearStateSpace
 from ..models._model import AbstractScaledModel, Model
 from ..models._own import adopt
 from ..models._scaling import Scaling
-from ..search._compare import Comparison
 from ..search._identify import identify
 from ..simulation._limits import WINDOW
 from ..simulation._prepare import Frame

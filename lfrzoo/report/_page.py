@@ -3,6 +3,7 @@
 from .._errors import LfrzooError
 from .._files import PathLike, check_writable, write_files
 from ..analysis._matrices import MODELS, unwrap
+from ..comparison._compare import Comparison
 from ..control._controller import AbstractController
 from ..data._dataset import Records
 from ..diagnostics._frozen import visited
@@ -14,7 +15,6 @@ from ..diagnostics._tables import tables
 from ..diagnostics._trial import residual_horizon
 from ..diagnostics._verdict import Verdict
 from ..models._own import adopt
-from ..search._compare import Comparison
 from ..simulation._limits import WINDOW
 from ..training._result import candidate_table
 from ._figure import Figure, check_available

@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import LfrzooError
+from ..comparison._compare import Comparison
 from ..data._dataset import Dataset, Records
 from ..diagnostics._judge import model_of, rival_trials
 from ..diagnostics._trial import Trial, joined, run_trial
 from ..models._model import Model
-from ..search._compare import Comparison
 from ..simulation._limits import WINDOW
 from ..training._result import FitResult
 from ._figure import BLUE, GREY, INK, ORANGE, PALETTE, RED, Figure, grid, label, plain

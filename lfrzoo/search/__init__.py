@@ -1,1 +1,1 @@
-"""`identify` and `compare`: the first look at the data, the policy, the families, the workers."""
+"""`identify`: the race of hypotheses, their score, the families, the workers."""

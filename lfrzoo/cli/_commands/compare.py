@@ -27,8 +27,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from ...comparison._compare import check_table_path, compare
     from ...report._page import report
-    from ...search._compare import check_table_path, compare
 
     inputs = [*args.files, *(args.val or ()), *(args.test or ()), *args.model]
     check_outputs(inputs, *args.out, report=args.report)

@@ -25,10 +25,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from ...comparison._compare import json_number
     from ...diagnostics._judge import judge
     from ...diagnostics._trial import own_horizon
     from ...report._page import report
-    from ...search._compare import json_number
 
     check_outputs([args.model, *args.files], report=args.report)
     model = load_model(args.model)

@@ -15,6 +15,13 @@ from .._text import html_table, text_table
 from ..data._dataset import Dataset, Records, as_records, check_alike
 from ..data._scores import bfr, nrmse_fit, rmse
 from ..models._model import count_parameters
+from ..search._defaults import FAMILIES
+from ..search._identify import identify
+from ..search._structure import Space
+from ..search._work import MOST_FOR_NEWTON
+from ..search.families import family_of
+from ..search.families._family import LADDERS
+from ..search.families._stable import stable_variant
 from ..simulation._initial_state import has_encoder
 from ..simulation._limits import WINDOW
 from ..simulation._predict import predict, replay
@@ -22,13 +29,6 @@ from ..simulation._prepare import Frame
 from ..training._fit import check_data, fit
 from ..training._result import FitResult
 from ..training.stages._levenberg_marquardt import LevenbergMarquardt, ObserverContinuation
-from ._defaults import FAMILIES
-from ._identify import identify
-from ._structure import Space
-from ._work import MOST_FOR_NEWTON
-from .families import family_of
-from .families._family import LADDERS
-from .families._stable import stable_variant
 
 _FORMATS = {"bfr": ".2f", "nrmse_fit": ".2f", "rmse": ".4g", "seconds": ".1f"}
 
