@@ -16,12 +16,13 @@ import common  # noqa: F401
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from columns import PLAIN
 from run import RESULTS, read, write
 
 import lfrzoo as lz
 
 SAMPLES, TEST_SAMPLES, SEEDS, NOISE = 600, 4000, range(5), 0.02
-SEARCH = dict(nx=2, hidden=(), work=0.1, progress=False)
+SEARCH = dict(nx=2, hidden=(), work=0.1, progress=False) | PLAIN
 PATH = RESULTS.with_name("excitation.json")
 
 

@@ -1,4 +1,4 @@
-"""The parts of an error that are not the model's fault: drift and glitches."""
+"""The parts of an error that are not the model's fault: drift, glitches and a sensor's limits."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -41,6 +41,20 @@ def drift(steady: Trial | None) -> Iterator[Finding]:
             "only as certain as that drift, and a slower mode of the plant could hide in it.",
             serious=False,
         )
+
+
+def sensor_limits(trial: Trial) -> Iterator[Finding]:
+    """What the scores take into account that `predict` does not."""
+    if trial.sensor is None:
+        return
+    channels = zip(trial.channels("y"), trial.y_hat.T, *trial.sensor, strict=True)
+    for (name, _), y_hat, low, high, period in channels:
+        if period:
+            text = f"{name!r} wraps at {period:.6g}, and is scored and drawn unwrapped."
+            yield Finding("Sensor", text, serious=False)
+        elif ends := [f"{end:.6g}" for end in (low, high) if np.any(y_hat == end)]:
+            text = f"{name!r} ends at {' and '.join(ends)}, so the model is scored as clipped too."
+            yield Finding("Sensor", text, serious=False)
 
 
 def without_glitches(records: list[Dataset], marks: Sequence[np.ndarray]) -> list[Dataset]:

@@ -21,7 +21,7 @@ from ..simulation._prepare import Frame
 from ..training._result import FitResult
 from . import _findings as rules
 from ._bars import Bars
-from ._disturbances import drift, glitches, without_drift, without_glitches
+from ._disturbances import drift, glitches, sensor_limits, without_drift, without_glitches
 from ._equilibria import Behaviour
 from ._findings import CORRELATED, Finding
 from ._physics import parameter_findings
@@ -34,7 +34,7 @@ from ._wording import percent
 
 Subject = Model | FitResult | Comparison
 
-_LINEAR_BUDGET, _LMI_BUDGET = 20, 10
+_LINEAR_WORK, _LMI_BUDGET = 0.2, 10
 # The error on held-out data over that in training, from which the latter flatters the model.
 _OVERFITTED = 2
 
@@ -88,6 +88,7 @@ def judge(
         *rules.saturation(trial),
         *drift(steady),
         *glitches(trial),
+        *sensor_limits(trial),
         *(_unseen(result, trial) if share else ()),
         *(Finding("Training", note, serious=False) for note in (result.notes if result else ())),
     ]
@@ -234,5 +235,5 @@ def _fit_linear(records: list[Dataset]) -> Model:
     # The page has its own findings on these data; those of a helper fit would only confuse.
     with warnings.catch_warnings(action="ignore", category=LfrzooWarning):
         uneven = any(record.t is not None for record in records)
-        options = {"budget": _LINEAR_BUDGET, "continuous": uneven, "progress": False}
+        options = {"work": _LINEAR_WORK, "continuous": uneven, "progress": False}
         return identify(records, family="lti", **options).model

@@ -12,6 +12,7 @@ from .._errors import LfrzooError
 from .._precision import in_float64, to_numpy
 from ..data._dataset import Dataset, Records, as_records
 from ..data._scores import bfr, nrmse_fit, rmse
+from ..data._sensor import Sensor
 from ..models._model import AbstractScaledModel, Model, extras_of
 from ..models._scaling import Scaling
 from ..simulation._limits import WINDOW, diverged_at
@@ -44,6 +45,7 @@ class Trial:
         window: The first samples of each record that gave its initial state.
         horizon: How far ahead the outputs are predicted; `None` for a free simulation.
         x: The states, without delay lines.
+        sensor: Where the outputs clip or wrap. The records are unwrapped, and `y_hat` clipped.
     """
 
     model: Model
@@ -55,6 +57,7 @@ class Trial:
     window: int = 0
     horizon: int | None = None
     x: Float[np.ndarray, "time order"] = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
+    sensor: Sensor | None = None
 
     @property
     def ts(self) -> float | None:
@@ -131,21 +134,31 @@ def residual_horizon(model: Model) -> int | None:
 def run_trial(
     model: Model, data: Records, window: int = WINDOW, horizon: int | None = None
 ) -> Trial:
-    """As `predict`, without its warnings, and by default at `own_horizon`; 0 is a free run."""
+    """As `predict`, without its warnings, and by default at `own_horizon`; 0 is a free run.
+
+    A model describes the plant and not its sensor. So an angle that wraps is unwrapped, and the
+    model's outputs are clipped where the measured ones are.
+    """
     horizon = own_horizon(model) if horizon is None else horizon or None
     records = as_records("data", data)
-    y = joined(records, "y")
-    if np.isnan(y).all():
+    if np.isnan(joined(records, "y")).all():
         raise LfrzooError("data has no measured output to compare the model with; give it its y")
-    _, states, outputs = zip(*replay(model, records, window, horizon=horizon), strict=True)
-    x, y_hat = np.concatenate(states), np.concatenate(outputs)
+    sensor = Sensor.of([record.y for record in records])
+    if sensor.period.any():
+        records = [dataclasses.replace(r, y=sensor.unwrapped(r.y)) for r in records]
+    # A clipped sample would pull an observer away from the plant.
+    read = (dataclasses.replace(r, y=np.where(sensor.clipped(r.y), np.nan, r.y)) for r in records)
+    runs = replay(model, [*read] if horizon else records, window, horizon=horizon)
+    _, states, outputs = zip(*runs, strict=True)
+    x, y = np.concatenate(states), joined(records, "y")
+    y_hat = np.clip(np.concatenate(outputs), sensor.low, sensor.high)
     p = _scheduling(model, records, x)
     diverged = [diverged_at(model, *run) for run in zip(records, outputs, strict=True)]
     for record, sample, end in zip(records, diverged, np.cumsum([*map(len, records)]), strict=True):
         if sample is not None:
             y_hat[end - len(record) + sample : end] = p[end - len(record) + sample : end] = np.nan
     x = x[:, : model._order].copy() if isinstance(model, AbstractScaledModel) else x
-    return Trial(model, records, y, y_hat, p, diverged, window, horizon, x)
+    return Trial(model, records, y, y_hat, p, diverged, window, horizon, x, sensor)
 
 
 def repeating(trial: Trial) -> Trial:

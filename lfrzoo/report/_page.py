@@ -40,7 +40,7 @@ def report(
     """Write one HTML page that says how far to trust a model, and shows why. It works offline.
 
     It needs the extra `report`, and the extra `certify` for the proof of stability, which gets
-    10 seconds. Unless `subject` brings a linear model to compare with, one is fitted, for up to 20.
+    10 seconds. Unless `subject` brings a linear model to compare with, one is fitted.
 
     Args:
         subject: A model of any family, a `FitResult` or a `Comparison`. A controller gets a page

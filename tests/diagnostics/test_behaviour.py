@@ -315,3 +315,14 @@ def test_a_scheduler_with_no_effect_leaves_a_model_linear():
     assert is_linear(idle) and is_linear(lag(3)) and not is_linear(model)
     u, d = random_signals(model, 60, 0)
     assert not run_trial(idle, lz.Dataset(u, idle.simulate(u, d).y, d)).p.size
+
+
+def test_a_true_model_is_not_blamed_for_a_sensor_that_clips_or_wraps():
+    data = record(lag(10), STAIRS)
+    verdict = verdict_on(lag(10), lz.Dataset(data.u, np.clip(data.y, -0.7, 0.7)))
+    assert verdict.fit > 97 and "ends at -0.7 and 0.7" in text_of(verdict, "Sensor")
+    assert not text_of(verdict_on(lag(10), data), "Sensor")
+    axis = lz.LinearStateSpace([[1]], [[9]], [[1]], [[0]])
+    turning = record(axis, STAIRS)
+    verdict = verdict_on(axis, lz.Dataset(turning.u, turning.y % 360), 20)
+    assert verdict.fit > 99.9 and "wraps at 360" in text_of(verdict, "Sensor")
