@@ -1,5 +1,7 @@
 """Handing a model over to other languages."""
 
+import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +10,25 @@ from ..._files import PathLike, write_files
 from ._formats import FORMATS
 
 PRECISIONS = ("double", "single")
+# The comment in which C for a controller or an estimator says what it needs.
+_FOOTPRINT = re.compile(r"^/\* (RAM: .*) \*/$", re.MULTILINE)
 
 
 def export(
     model: Any, path: PathLike, *, precision: str = "double", force: bool = False
 ) -> list[Path]:
-    """Write `model` for MATLAB, C or FMI, in the user's units, and return the paths written.
+    """Write `model` for MATLAB, C, FMI or a PLC, in the user's units, and return the paths written.
 
     `rig.mat` comes with `rig_simulate.m`, and `rig.c` with `rig.h`. `rig.fmu` holds C sources,
     and a binary if a C compiler is found. No file is replaced until all are complete.
+    `loop.st` is a PID in Structured Text. For a controller in C, its RAM and a bound on the
+    operations in a step are printed to standard error.
 
     Args:
         model: A model of one of our families, a controller or an estimator. MATLAB takes linear
             and LPV models.
         path: Its suffix selects the format, and its stem names the functions.
-        precision: `"single"` makes the C code compute in `float`.
+        precision: `"single"` makes C compute in `float`, and Structured Text in `REAL`.
         force: Replace a companion such as `rig.h` even if lfrzoo did not write it.
     """
     check_choice("precision", precision, PRECISIONS)
@@ -37,4 +43,6 @@ def export(
         )
     files = FORMATS[path.suffix.lower()].render(model, path, precision)
     write_files(files, force=force)
+    if isinstance(text := files[path], str) and (footprint := _FOOTPRINT.search(text)):
+        print(footprint[1], file=sys.stderr)
     return list(files)

@@ -1,5 +1,7 @@
 """C for a controller or an estimator, compiled from its own `init` and `step`."""
 
+import ctypes
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -45,7 +47,7 @@ _ESTIMATE = """\
 
 
 def controller_program(controller: Any, precision: str) -> Program:
-    controller = _checked(controller, precision)
+    controller = checked(controller, precision)
     scaling, shape = controller.scaling, controller.reference_shape
     rows = [f"_reference+{i}" if i else "_reference" for i in range(controller.preview + 1)]
     inputs = {
@@ -101,7 +103,7 @@ def _setting(controller: Any, name: str) -> list[tuple[Channel, float]]:
 
 
 def estimator_program(estimator: Any, precision: str) -> Program:
-    estimator = _checked(estimator, precision)
+    estimator = checked(estimator, precision)
     scaling = estimator.scaling
     inputs = {group: channels(scaling, group) for group in "uyd"}
     signals = _kinds(inputs, precision)
@@ -123,7 +125,7 @@ def estimator_program(estimator: Any, precision: str) -> Program:
     return code.program("an estimator", Ports(code.start, inputs, outputs), sizes)
 
 
-def _checked(subject: Any, precision: str) -> Any:
+def checked(subject: Any, precision: str) -> Any:
     leaves, name = [a for a in jax.tree.leaves(subject) if eqx.is_array(a)], type(subject).__name__
     if any(isinstance(leaf, Tracer) for leaf in leaves):
         raise LfrzooError(f"cannot export a {name} under jit, grad or vmap; do it outside of them")
@@ -141,12 +143,12 @@ def _kinds(arguments: dict[str, Sequence[Channel]] | Any, precision: str) -> lis
 
 
 class _Code:
-    """The functions around one state, of which `init` is the first."""
+    """The functions around one state, of which `init` is the first and `step` the second."""
 
     def __init__(self, subject: Any, precision: str):
         self.scaling, self.precision, self.compiler = subject.scaling, precision, Compiler()
         self.start: Any = {group: channels(self.scaling, group, "_start") for group in "uyd"}
-        kinds = _kinds(self.start, precision)
+        kinds, self.work = _kinds(self.start, precision), []
         self.first = jax.eval_shape(subject.init, *kinds)
         leaves, self.structure = jax.tree.flatten_with_path(self.first)
         names = (jax.tree_util.keystr(path, simple=True, separator="_") for path, _ in leaves)
@@ -174,6 +176,7 @@ class _Code:
 
         given = [*self.state.items(), *zip(inputs, _kinds(inputs, self.precision), strict=True)]
         body = self.compiler.statements(flat, given, outputs)
+        self.work.append(self.compiler.latest)
         body = ["int result[1];", *body, "return result[0];"] if returns else body
         arguments = [name for name in (*inputs, *outputs) if name not in (*self.state, "result")]
         self.declarations.append(f"{comment}\n{head};")
@@ -192,12 +195,25 @@ class _Code:
         scratch.append(unread([name for _, name, _ in work]))
         functions = [function(head, [*scratch, *body]) for head, body in self.bodies.items()]
         declarations = [
+            f"/* {self._footprint(members)} */",
             f"{_STATE}\ntypedef struct {{\n{struct}}} ${{n}}_state;",
             *self.declarations,
         ]
         sizes = {f"n{group}": len(self.start[group]) for group in "udy"} | sizes
         definitions = self.compiler.definitions() + functions
         return Program(kind, self.scaling, sizes, ports, declarations, definitions)
+
+    def _footprint(self, members: list[tuple[str, str, int]]) -> str:
+        real = ctypes.c_float if self.precision == "single" else ctypes.c_double
+        fields = [
+            (name, (ctypes.c_int32 if t == "int" else real) * n) for t, name, n in members if n
+        ]
+        ram = ctypes.sizeof(type("State", (ctypes.Structure,), {"_fields_": fields}))
+        operations, calls = self.work[0]
+        work = "has a loop with no known bound"
+        if math.isfinite(operations):
+            work = f"takes at most {operations:,} operations, {calls:,} of them calls of math.h"
+        return f"RAM: {ram:,} bytes of state, and no heap. A step {work}."
 
 
 def _signature(name: str, inputs: Any, outputs: Any) -> str:

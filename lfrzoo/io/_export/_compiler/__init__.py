@@ -15,16 +15,21 @@ from ._elementwise import HELPERS, is_real
 from ._emitter import PRIMITIVES, Emitter
 from ._graph import Node, graph_of
 from ._tensor import Tensor
+from ._work import Work
 from ._writer import bare, number
 
 
 class Compiler:
-    """Compiles the functions of one source file, which share tables and work arrays."""
+    """Compiles the functions of one source file, which share tables and work arrays.
+
+    `latest` bounds the work of the function that was compiled last.
+    """
 
     def __init__(self) -> None:
         self._lengths = [0, 0]
         self._tables: dict[tuple[bool, bytes], tuple[str, np.ndarray]] = {}
         self._used: set[str] = set()
+        self.latest = Work()
 
     def statements(
         self,
@@ -42,7 +47,7 @@ class Compiler:
         results = emitter.block(graph, given)
         targets = [Tensor.of(n, r.shape, r.real) for n, r in zip(outputs, results, strict=True)]
         emitter.c.assign_together(targets, results, {name for name, _ in inputs})
-        lines, lengths = emitter.c.finish()
+        (lines, lengths), self.latest = emitter.c.finish(), emitter.c.work
         self._lengths = [*map(max, self._lengths, lengths)]
         self._used.update(re.findall(r"\$\{n\}_(\w+)", "\n".join(lines)))
         return lines

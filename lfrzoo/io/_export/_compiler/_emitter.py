@@ -8,6 +8,7 @@ from . import _arrays, _linalg
 from ._elementwise import ELEMENTWISE, is_real, template_of
 from ._graph import Block, Node, Operation
 from ._tensor import Tensor, combine
+from ._work import most_passes
 from ._writer import Writer, bare
 
 _RULES = _arrays.RULES | _linalg.RULES
@@ -117,7 +118,7 @@ class Emitter:
         if test.outputs[0].shape:
             raise _unsupported("a while loop under vmap")
         test.inputs = body.inputs
-        with self.c.scope("for (;;)"):
+        with self.c.scope("for (;;)", (("pass", 0, most_passes(op)),)):
             with self.c.scope(f"if (!{self.block(test, carried)[0][[]]})"):
                 self.c.line("break;")
             self.c.assign_together(carried, self.block(body, carried, carried))

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ._tensor import Index, Tensor
+from ._work import Nest, Work
 
 _BUFFER = re.compile(r"@(\d+)\[(\d+)")
 _LARGEST_INT = 2**31 - 1
@@ -33,18 +34,23 @@ class Writer:
         self._lines: list[str] = []
         self._buffers: list[_Buffer] = []
         self._open: list[int] = []
+        self._nest: Nest = ()
+        self.work = Work()
 
     def line(self, text: str) -> None:
         for number, _ in _BUFFER.findall(text):
             self._buffers[int(number)].last = len(self._lines)
+        self.work = self.work.plus(text, self._nest)
         self._lines += ["    " * len(self._open) + text]
 
     @contextlib.contextmanager
-    def scope(self, head: str) -> Iterator[None]:
-        start = len(self._lines)
+    def scope(self, head: str, loop: Nest = ()) -> Iterator[None]:
+        start, outer = len(self._lines), self._nest
         self.line(f"{head} {{")
         self._open.append(start)
+        self._nest += loop
         yield
+        self._nest = outer
         self._open.pop()
         if len(self._lines) == start + 2 and head.startswith("for"):
             self._lines[start] = self._lines[start].removesuffix(" {")
@@ -58,7 +64,9 @@ class Writer:
     @contextlib.contextmanager
     def count(self, end: int | str, start: int | str = 0) -> Iterator[str]:
         name = f"i{len(self._open)}"
-        with self.scope(f"for (int {name} = {start}; {name} < {end}; ++{name})"):
+        with self.scope(
+            f"for (int {name} = {start}; {name} < {end}; ++{name})", ((name, start, end),)
+        ):
             yield name
 
     @contextlib.contextmanager
