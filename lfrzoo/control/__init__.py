@@ -7,6 +7,7 @@ from ._goal import ControlGoal
 from ._kalman import KalmanFilter
 from ._lpv import ScheduledController
 from ._mpc import PredictiveController
+from ._pid import PIDController, PIDGains
 from ._region import ControlRegion
 from ._sensors import Sensors
 
@@ -17,6 +18,8 @@ SAVED = (
     Estimator,
     EvaluatedDzw,
     KalmanFilter,
+    PIDController,
+    PIDGains,
     PredictiveController,
     ScheduledController,
     Sensors,

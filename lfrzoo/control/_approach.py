@@ -18,7 +18,8 @@ _LONGEST_RAMP = 2000
 
 def with_approach(controller: AbstractController, *, free: bool) -> AbstractController:
     """Try the largest step. If it takes an output from the data, limit a rate that is `free`."""
-    region, tracked, hold = controller.region, controller.goal.tracking > 0, hold_time(controller)
+    region, tracked = controller.region, controller.goal.tracking > 0
+    hold = hold_time(controller.estimator, controller.goal, region)
     excess, what = _largest_step(controller, hold)
     if excess <= _MARGIN:
         return controller

@@ -265,12 +265,17 @@ class AbstractController(eqx.Module):
         header = ["channel", "role", "unit", "weight", "limits", "change a sample", "set points"]
         return title, header, rows, [*notes, *region.notes, *self.notes]
 
+    def _tables(self) -> list[tuple[list[str], list[list[str]]]]:
+        """The header and the rows of each table of the law's own settings."""
+        return []
+
     def __str__(self) -> str:
         title, header, rows, notes = self._summary()
         return "\n".join(
             [
                 title,
                 text_table(header, rows),
+                *(f"\n{text_table(*each)}\n" for each in self._tables()),
                 *(textwrap.fill(printable(note), 100) for note in notes),
             ]
         )
@@ -278,7 +283,8 @@ class AbstractController(eqx.Module):
     def _repr_html_(self) -> str:
         title, header, rows, notes = self._summary()
         title, *notes = (f"<p>{html.escape(text)}</p>" for text in (title, *notes))
-        return "".join([title, html_table(header, rows), *notes])
+        tables = (html_table(*each) for each in [(header, rows), *self._tables()])
+        return "".join([title, *tables, *notes])
 
 
 def _span(low: Values, high: Values) -> str:

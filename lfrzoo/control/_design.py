@@ -19,8 +19,9 @@ from ._estimator import Estimator, check_records
 from ._goal import SETTINGS, ControlGoal, read_goal
 from ._horizon import design_mpc
 from ._margins import margins
+from ._pid_tuning import design_pid
 from ._region import ControlRegion, find_region
-from ._robust import Tradeoff
+from ._robust import VARIANT_PEAK, Tradeoff
 from ._sticking import stand_in
 from ._synthesis import design_lpv
 from ._trial import robustness
@@ -29,6 +30,7 @@ from ._velocity import solve_riccati
 
 # The settings that belong to one method alone.
 _METHODS = {"mpc": ("y_min", "y_max", "horizon", "preview", "iterations"), "lpv": ("guarantee",)}
+_METHODS["pid"] = ()
 _DEFAULT_PEAK = 1.7
 _ATTEMPTS = 4
 _STICKS = (
@@ -72,8 +74,8 @@ def design(
     Args:
         model: Any model with `nx` and `step`.
         data: The records that the model was fitted to. They give the defaults.
-        method: `"mpc"` for predictive control on the nonlinear model, or `"lpv"` for gain
-            scheduling by LMIs, which needs the extra `certify`.
+        method: `"mpc"` for predictive control on the nonlinear model, `"lpv"` for gain
+            scheduling by LMIs, which needs the extra `certify`, or `"pid"`.
         tracking: The weight on each output's error; zero leaves an output free. By default 1 if
             `effort` is given, and else one over the output's variance.
         effort: The weight on each input's change. More gives a slower and more robust loop. By
@@ -133,7 +135,12 @@ def design(
         build = functools.partial(design_lpv, region=region, visited=visited, guarantee=guarantee)
     else:
         build = functools.partial(design_mpc, region=region, **options)
-    if effort is not None and sensitivity is None:
+    if method == "pid":
+        peak = sensitivity or (_DEFAULT_PEAK if effort is None else VARIANT_PEAK)
+        how = dict(insist=bool(sensitivity), on_variants=effort is None and not sensitivity)
+        noise = follow(used._filter, records)[1] if estimator is None else used._filter.noise
+        controller = design_pid(used, goal, region, noise, peak, **how)
+    elif effort is not None and sensitivity is None:
         controller = build(used, goal)
     else:
         kept = dict(keep_effort=effort is not None, keep_filter=estimator is not None)

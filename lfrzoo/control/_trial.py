@@ -12,8 +12,11 @@ from ..diagnostics._findings import Finding
 from ._closed_loop import ClosedLoop, close_loop
 from ._controller import AbstractController
 from ._dynamics import linearise_at
+from ._estimator import Estimator
+from ._goal import ControlGoal
 from ._margins import Margins, margins
 from ._plants import variant_plant
+from ._region import ControlRegion
 from ._variants import VARIANTS
 from ._velocity import increments, riccati, settling_time
 
@@ -120,10 +123,9 @@ def _delay(controller: AbstractController, samples: float) -> str:
     return f"{samples:.1f} samples" + (f" ({samples * ts:.3g} s)" if ts else "")
 
 
-def hold_time(controller: AbstractController) -> int:
+def hold_time(estimator: Estimator, goal: ControlGoal, region: ControlRegion) -> int:
     """The samples in which the loop settles after any step in its region."""
-    region, goal, filter = controller.region, controller.goal, controller.estimator._filter
-    dynamics, at = filter.dynamics, region.probes(_POINTS)
+    filter, dynamics, at = estimator._filter, estimator._filter.dynamics, region.probes(_POINTS)
     local = linearise_at(dynamics, region.x[at], region.v[at], region.d[at])
     system = increments(local, *goal.unit_weights(dynamics.scaling)[:2])
     settling = settling_time(system, np.nan_to_num(riccati(system))).max()
@@ -140,7 +142,7 @@ def try_out(
     """Try `controller` on its own model, and its steps on further `plants` and `variants` too."""
     region, goal, filter = controller.region, controller.goal, controller.estimator._filter
     dynamics, scaling = filter.dynamics, controller.scaling
-    points, hold = region.probes(_POINTS), hold_time(controller)
+    points, hold = region.probes(_POINTS), hold_time(controller.estimator, goal, region)
     y, d = dynamics.unscale("y", region.y), dynamics.unscale("d", region.d)
     # Points come from the ends inwards. So the steps start in the middle, and then cross it all.
     visits = np.repeat([points[-1], *points], [hold // 4] + [hold] * len(points))

@@ -14,6 +14,7 @@ from .._precision import in_float64
 from ..analysis._confidence import draw
 from ..control._controller import AbstractController
 from ..control._estimator import check_records
+from ..control._pid_rival import against_pid
 from ..control._trial import LoopTrial, try_out
 from ..control._variants import VARIANTS
 from ..data._dataset import Records
@@ -78,6 +79,8 @@ def write_trial(
         scaling=controller.scaling,
         seen=seen,
         summary=controller._summary(),
+        settings=controller._tables(),
+        rival=against_pid(trial),
         model=str(controller.model).partition("\n")[0],
         places=trial.places(),
         figures={

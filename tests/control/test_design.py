@@ -90,7 +90,7 @@ def test_spare_outputs_and_a_mode_that_no_input_moves():
 @pytest.mark.parametrize(
     ("method", "options", "message"),
     [
-        ("pid", {}, "choose one of"),
+        ("fuzzy", {}, "choose one of"),
         ("lpv", dict(preview=3), "preview is no setting"),
         ("mpc", dict(u_min=11), "put u_min below u_max"),
         ("mpc", dict(effort=[1, 2]), "one for each of"),

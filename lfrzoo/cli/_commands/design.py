@@ -51,7 +51,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "design", "What is left out comes from the records."
     ).add_argument
     add(
-        "--method", choices=("mpc", "lpv"), default="mpc", help="predictive (default), or scheduled"
+        "--method",
+        choices=("mpc", "lpv", "pid"),
+        default="mpc",
+        help="predictive (default), scheduled by LMIs, or PID",
     )
     add(
         "--sensitivity",
