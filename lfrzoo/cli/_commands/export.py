@@ -1,11 +1,13 @@
-"""Write a model, a controller or an estimator for C, MATLAB or a simulator.
+"""Write a model, a controller or an estimator for C, MATLAB, a simulator or a PLC.
 
     lfrzoo export model.json rig.mat     also writes rig_simulate.m
     lfrzoo export model.json rig.c       also writes rig.h
     lfrzoo export model.json rig.fmu     for Simulink and Modelica tools
     lfrzoo export loop.json loop.c       a controller; also loop.fmu
+    lfrzoo export loop.json loop.st      a PID in IEC 61131-3 Structured Text
 
-The paths that were written go to standard output.
+The paths that were written go to standard output. For a controller in C, its RAM and a bound on
+the operations in a step go to standard error.
 """
 
 import argparse
@@ -20,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--precision",
         choices=("double", "single"),
         default="double",
-        help="the floating-point type of C code (default: double)",
+        help="the floating-point type of C and of Structured Text (default: double)",
     )
 
 

@@ -30,7 +30,7 @@ def external_prefix(path: Path) -> str:
 def channel_lines(scaling: Scaling, index: str, first: int) -> list[str]:
     """A line of comment for each channel, with its number in the format `index`."""
     lines = [
-        f"{group}{index.format(i)}  {_inert(c.name)}" + (f" [{_inert(c.unit)}]" if c.unit else "")
+        f"{group}{index.format(i)}  {inert(c.name)}" + (f" [{inert(c.unit)}]" if c.unit else "")
         for group in "udy"
         for i, c in enumerate(getattr(scaling, group), first)
     ]
@@ -45,6 +45,6 @@ def activation_code(name: str, known: dict[str, str]) -> str:
     return known[name]
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     # Nothing that is left can end a comment, continue a line or form a trigraph.
-    return re.sub(r"[^A-Za-z0-9 _.,:+\-/^()\[\]]", lambda c: f"<U+{ord(c[0]):04X}>", text)
+    return re.sub(r"[^A-Za-z0-9 _.,:%+\-/^()\[\]]", lambda c: f"<U+{ord(c[0]):04X}>", text)

@@ -5,6 +5,6 @@ every file by its path, `path` first, and writes nothing. A text has `_authorshi
 comment near its top.
 """
 
-from . import c, fmu, mat
+from . import c, fmu, mat, st
 
-FORMATS = {".c": c, ".mat": mat, ".fmu": fmu}
+FORMATS = {".c": c, ".mat": mat, ".fmu": fmu, ".st": st}
