@@ -42,7 +42,8 @@ static void reset(void)
     __asm__ volatile("dsb; isb");
     _start();
 }
-__attribute__((section(".vectors"), used)) static void *const vectors[] = {(void *)0x20400000, reset};
+__attribute__((section(".vectors"), used))
+static void *const vectors[] = {(void *)0x20400000, reset};
 
 int main(void)
 {
