@@ -94,8 +94,10 @@ class Extras:
         return hash((self.delay, self.guard))
 
     def __eq__(self, other: object) -> bool:
-        if isinstance(other, Extras) and _asked_by_tree_map():
-            return (self.delay, self.guard) == (other.delay, other.guard)
+        if isinstance(other, Extras) and asked_by_tree_map():
+            if (self.delay, self.guard) != (other.delay, other.guard):
+                raise not_stackable("delays or guards")
+            return True
         return _same(self, other)
 
     def check(self, order: int, nu: int, ny: int) -> None:
@@ -127,7 +129,16 @@ def _same(a: Any, b: Any) -> bool:
     return np.array_equal(a, b)
 
 
-def _asked_by_tree_map() -> bool:
+def not_stackable(parts: str) -> LfrzooError:
+    return LfrzooError(
+        f"these models have different {parts}, which are static, so their arrays cannot be stacked "
+        "or combined; train one of them on each record, as in [fit(model, r).model for r in "
+        "records], or vmap over i in jax.lax.switch(i, [lambda m=m: m.simulate(u).y for m in "
+        "models])"
+    )
+
+
+def asked_by_tree_map() -> bool:
     """JAX has one `==` for matching trees and for its caches, so only the caller tells them apart.
 
     Should JAX rename the function, stacking raises an error; no result becomes wrong.
@@ -136,7 +147,8 @@ def _asked_by_tree_map() -> bool:
     asker = frame.f_back.f_back
     if asker is None or not asker.f_globals.get("__name__", "").startswith("jax."):
         return False
-    return asker.f_code.co_qualname.startswith("tree_map")
+    # After a mismatch, it compares once more to word its error.
+    return asker.f_code.co_qualname.startswith(("tree_map", "_prefix_error"))
 
 
 def delay_inputs(

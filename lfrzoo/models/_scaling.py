@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import LfrzooError, check_count, check_positive
+from ._extras import asked_by_tree_map, not_stackable
 from ._fields import Values, check_shapes, replace
 
 
@@ -40,6 +41,14 @@ class Channel:
         seen = () if self.low is None and self.high is None else (self.low, self.high)
         if not all(isinstance(v, int | float) and math.isfinite(v) for v in (self.offset, *seen)):
             raise LfrzooError(f"the channel {self.name!r} needs a finite offset and range")
+
+    def __eq__(self, other: object) -> bool:
+        """As for `Extras`, `jax.tree.map` overlooks what `step` does not read."""
+        if isinstance(other, Channel) and asked_by_tree_map():
+            if (self.offset, self.scale) != (other.offset, other.scale):
+                raise not_stackable(f"scalings of {self.name!r}")
+            return True
+        return isinstance(other, Channel) and vars(self) == vars(other)
 
 
 class Scaling(eqx.Module):
