@@ -74,11 +74,13 @@ class _VariantPlant(eqx.Module):
     model: Any
     variant: Variant
     pivot: Float[np.ndarray, " nu"]
+    limits: tuple[Any, Any]
     order: int = eqx.field(static=True)
 
     def step(self, state: Any, u: Any, d: Any) -> tuple[Any, Any]:
         n, (x, last) = self.order, jnp.split(state, [len(state) - len(u)])
         v = self.pivot + self.variant.gain * (jnp.where(self.variant.delay, last, u) - self.pivot)
+        v = jnp.clip(v, *self.limits)  # Beyond them the model is not known.
         once, y = self.model.step(x, v, d)
         twice = self.model.step(jnp.concatenate([once[:n], x[n:]]), v, d)[0]
         return jnp.concatenate([self.variant.advance(x[:n], once[:n], twice[:n]), once[n:], u]), y
@@ -90,7 +92,8 @@ def variant_plant(
     """A variant of the controller's model, and its state at rest with these signals."""
     numbers = Variant("", *map(np.array, variant[1:]))  # type: ignore[reportArgumentType]
     (x, u), order = at_rest(controller, y, d), controller.estimator._filter.dynamics.order
-    return _VariantPlant(evaluated(controller.model), numbers, u, order), np.r_[x, u]
+    limits = controller.goal.u_min, controller.goal.u_max
+    return _VariantPlant(evaluated(controller.model), numbers, u, limits, order), np.r_[x, u]
 
 
 def at_rest(controller: Any, y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -74,7 +74,8 @@ class LoopTrial(NamedTuple):
 
     def variant_table(self) -> tuple[list[str], list[list[str]]]:
         runs = zip(_on_variants(self.margins), self.variants, strict=True)
-        rows = [[*row, f"{loop.cost / self.steps[0].cost:.2f}"] for row, loop in runs]
+        costs = ((row, loop.cost / self.steps[0].cost) for row, loop in runs)
+        rows = [[*row, f"{cost:.2f}" if cost < np.inf else "diverges"] for row, cost in costs]
         return ["plant", "peak sensitivity", "cost of the steps, over the model's"], rows
 
     def findings(self) -> list[Finding]:
