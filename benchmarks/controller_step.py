@@ -82,13 +82,13 @@ def close_loop(step) -> tuple[float, np.ndarray, np.ndarray]:
 
 def in_jax(controller) -> tuple[float, np.ndarray, np.ndarray, list]:
     """`close_loop`, and the estimates that the controller acted on."""
-    state, last, estimates = controller.init(0.0, 0.0), 0.0, []
+    state, estimates = controller.init(0.0, 0.0), []
 
     def step(reference: float, y: float) -> float:
-        nonlocal state, last
-        estimates.append(controller.estimator.step(state.belief, last, y)[1])
+        nonlocal state
         state, u = controller.step(state, reference, y)
-        return (last := float(u[0]))
+        estimates.append(controller.status(state))
+        return float(u[0])
 
     return *close_loop(step), estimates
 

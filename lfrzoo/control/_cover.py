@@ -19,7 +19,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from .._precision import to_numpy
-from ..analysis._matrices import MODELS, check_model, operating_point, own_matrices
+from ..analysis._matrices import MODELS, check_model, operating_point, own_matrices, whole_matrices
 from ..analysis._proof import blocks
 from ..models._subnet import LPVSubnet
 from ._dynamics import UnitDynamics
@@ -55,12 +55,17 @@ def has_lfr(dynamics: UnitDynamics) -> bool:
 
 def covers(dynamics: UnitDynamics, points: Any, cells: list[np.ndarray]) -> list[Cover]:
     """The Jacobians around the `points` (x, v, d) that each of `cells` picks, in unit scales."""
-    columns: Any = *points[:2], *to_numpy(_schedule(dynamics, *points))
+    columns: Any = *points, *to_numpy(_schedule(dynamics, *points))
     return [_cover(dynamics, *(a[cell] for a in columns)) for cell in cells if cell.any()]
 
 
 def _cover(
-    dynamics: UnitDynamics, x: np.ndarray, v: np.ndarray, p: np.ndarray, slopes: np.ndarray
+    dynamics: UnitDynamics,
+    x: np.ndarray,
+    v: np.ndarray,
+    d: np.ndarray,
+    p: np.ndarray,
+    slopes: np.ndarray,
 ) -> Cover:
     model = check_model(dynamics.core, "design for", MODELS)
     lfr, own, unit = own_matrices(model), model.scaling, dynamics.scaling
@@ -72,7 +77,10 @@ def _cover(
     to_z = np.delete(lfr.M[inner], inner, axis=1)
     signals = np.c_[x * dynamics.size + dynamics.centre, u / own.scales("u")]
     loops = np.eye(lfr.nw) - lfr.Dzw * np.repeat(p, lfr.eta, axis=1)[:, None]
-    z = np.linalg.solve(loops, (signals @ to_z.T)[..., None])
+    # A d that acts directly adds to z, and so to Θ.
+    from_d = whole_matrices(model).M[inner, lfr.M.shape[1] :]
+    d = ((dynamics.unscale("d", d) - own.offsets("d")) / own.scales("d"))[:, : from_d.shape[1]]
+    z = np.linalg.solve(loops, (signals @ to_z.T + d @ from_d.T)[..., None])
     theta, to_z = z * np.repeat(slopes, lfr.eta, axis=1), to_z * into
     middle, radius = (p.max(axis=0) + p.min(axis=0)) / 2, _WIDENING * np.ptp(p, axis=0) / 2
     delta, typical = (

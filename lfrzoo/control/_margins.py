@@ -59,8 +59,10 @@ def margins(controller: AbstractController, point: int) -> Margins:
     gain = float((2 + disk) / (2 - disk) if disk < 2 else np.inf)
     phase = float(np.degrees(2 * np.arctan(disk / 2)))
     delay = min(_delay_margin(omega, 1 / each - 1) for each in S.T) if stable else 0.0
-    others = (variant.response(local, dynamics.delay, omega) for variant in VARIANTS)
-    peaks = np.array([peak_on(own, other, plant) if stable else np.inf for other in others])
+    others = (
+        (v.response(local, dynamics.delay, omega), v.pole_shift(local, omega)) for v in VARIANTS
+    )
+    peaks = np.array([peak_on(own, P, plant, shift) if stable else np.inf for P, shift in others])
     return Margins(y, d, stable, gain, phase, omega, np.abs(S).max(axis=1), delay, peaks)
 
 

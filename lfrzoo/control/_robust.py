@@ -80,6 +80,7 @@ class Tradeoff:
         self.plants = [
             [v.response(p, delay, self.omega) for v in (Variant(), *VARIANTS)] for p in points
         ]
+        self.shifts = [[v.pole_shift(p, self.omega) for v in VARIANTS] for p in points]
         self.predictors = np.array([[self._predictor(p, f) for p in points] for f in self.filters])
         self.gains, (self.peaks, self.costs) = (
             [],
@@ -128,8 +129,12 @@ class Tradeoff:
 
     def _on_variants(self, i: int, j: int) -> np.ndarray:
         """The peak over the region on each variant."""
-        pairs = zip(self._controllers(i, j), self.plants, strict=True)
-        return np.max([[peak_on(K, v, own) for v in others] for K, (own, *others) in pairs], axis=0)
+        points = zip(self._controllers(i, j), self.plants, self.shifts, strict=True)
+        peaks = [
+            [peak_on(K, P, own, shift) for P, shift in zip(others, shifts, strict=True)]
+            for K, (own, *others), shifts in points
+        ]
+        return np.max(peaks, axis=0)
 
     def best(self, bound: float, *, on_variants: bool) -> tuple[KalmanFilter, ControlGoal, float]:
         """The filter and the goal of the best loop within the `bound`, or near it; and its peak."""

@@ -28,10 +28,12 @@ def stand_in(
 
     `region` is `None` if the model's own steady states allow no design.
     """
-    n, points = dynamics.order, np.c_[visited.x, visited.v]
+    n, points = dynamics.order, np.hstack(visited[:3])
     images = np.hstack(to_numpy(_images(dynamics, *visited[:3])))
     M = np.linalg.lstsq(points - points.mean(axis=0), images - images.mean(axis=0))[0].T
-    linear = Local(None, None, *(M[i, j] for i, j in itertools.product(np.s_[:n, n:], repeat=2)))
+    A, B, C, D = (M[i, j] for i, j in itertools.product(np.s_[:n, n:], repeat=2))
+    nu = visited.v.shape[1]
+    linear = Local(None, None, A, B[:, :nu], C, D[:, :nu])
     samples, usual, _ = step_response(linear)
 
     def answers(*where: Any) -> np.ndarray:
@@ -44,14 +46,14 @@ def stand_in(
 
     if region is None:
         # The steady input that each unit of the outputs takes.
-        rests = np.linalg.svd(np.c_[linear.A - np.eye(n), linear.B])[2][n:].T
-        takes = rests[n:] @ np.linalg.pinv(M[n:] @ rests)
+        rests = np.linalg.svd(np.c_[A - np.eye(n), linear.B])[2][n:].T
+        takes = rests[n:] @ np.linalg.pinv(M[n:, : n + nu] @ rests)
         suits = np.abs(takes).max() < _ANYWHERE
     else:
         suits = np.median(np.abs(answers(region.x, region.v, region.d))) < _STUCK
     if not suits or np.mean(answers(*visited[:3]) > -_STUCK) < 0.9:
         return None
-    return with_extras(LinearStateSpace(*linear[2:], dynamics.scaling), delay=dynamics.delay)
+    return with_extras(LinearStateSpace(A, B, C, D, dynamics.scaling), delay=dynamics.delay)
 
 
 @eqx.filter_jit

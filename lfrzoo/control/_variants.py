@@ -36,6 +36,11 @@ class Variant(NamedTuple):
         lag = np.add(delay, self.delay)
         return self.gain * (respond(A, B, C, omega) * z**-lag + D * z ** -np.maximum(lag, 1))
 
+    def pole_shift(self, local: Local, omega: np.ndarray) -> Complex[np.ndarray, " frequency"]:
+        """Its characteristic polynomial over the model's."""
+        poles, z = np.linalg.eigvals(local.A), np.exp(1j * omega)[:, None]
+        return np.prod((z - self.advance(1, poles, poles**2)) / (z - poles), axis=1)
+
 
 VARIANTS = (
     Variant("gain +30 %", gain=1.3),
@@ -61,14 +66,16 @@ def sensitivities(controller: np.ndarray, plant: np.ndarray) -> Complex[np.ndarr
     return np.linalg.inv(difference).diagonal(axis1=-2, axis2=-1)
 
 
-def peak_on(controller: np.ndarray, variant: np.ndarray, plant: np.ndarray) -> float:
+def peak_on(
+    controller: np.ndarray, variant: np.ndarray, plant: np.ndarray, pole_shift: Any = 1
+) -> float:
     """The peak of |S| on `variant` of a loop that is stable on `plant`; infinite if unstable.
 
-    Both have as many unstable poles, so by Nyquist's criterion their return differences must turn
-    equally often.
+    The return difference times the plant's characteristic polynomial is the loop's, which must turn
+    as often with one plant as with the other.
     """
     own, nominal = (np.linalg.det(np.eye(p.shape[-1]) - controller @ p) for p in (variant, plant))
-    phase = np.unwrap(np.angle(own / nominal))
+    phase = np.unwrap(np.angle(pole_shift * own / nominal))
     stable = abs(phase[-1] - phase[0]) < np.pi / 2
     return float(np.abs(sensitivities(controller, variant)).max()) if stable else np.inf
 

@@ -36,9 +36,13 @@ def test_the_guarantee_holds_between_the_points_that_it_was_made_from(plant):
     assert 60 * plant.loop(controller, np.full(60, 300.1), d=-0.8).cost < controller.bound * 0.1**2
 
 
+@pytest.mark.parametrize("direct", [False, True])
 @in_float64
-def test_a_cover_holds_the_jacobians_of_a_rational_model():
+def test_a_cover_holds_the_jacobians_of_a_rational_model(direct):
     model = random_lfr(nx=2, nu=1, ny=1, nd=1, eta=(2,))
+    if direct:
+        plant = random_lfr(nx=2, nu=2, ny=1, nd=1, eta=(2,)).plant
+        model = lz.SelfScheduledLFR(plant, model.scheduler, model.scaling)
     dynamics = unit_dynamics(model, [], np.array([3.0, -2.0]))
     points = [np.random.default_rng(n).normal(size=(12, size)) for n, size in enumerate((2, 1, 1))]
     (cover,), local = covers(dynamics, points, [np.ones(12, bool)]), linearise_at(dynamics, *points)

@@ -1,5 +1,6 @@
 """Designs that bear a wrong model, stay near their data, and refuse what cannot work."""
 
+import itertools
 import re
 
 import equinox as eqx
@@ -9,8 +10,9 @@ import pytest
 import scipy.linalg
 
 import lfrzoo as lz
+from lfrzoo.control._dynamics import Local
 from lfrzoo.control._margins import margins
-from lfrzoo.control._variants import VARIANTS
+from lfrzoo.control._variants import VARIANTS, Variant, frequencies, peak_on
 from lfrzoo.models._model import with_extras
 
 
@@ -49,12 +51,14 @@ def test_the_default_is_robust_and_says_so(log):
 
 
 @pytest.mark.parametrize(("method", "peak"), [("mpc", 1.3), ("lpv", 2.2)])
+@pytest.mark.slow
 def test_sensitivity_sets_the_peak(log, method, peak):
     options = dict(horizon=40) if method == "mpc" else {}
     controller = lz.design(lags(), log, method, sensitivity=peak, **options)
     assert 1 + 0.7 * (peak - 1) < margins(controller, 0).sensitivity.max() <= peak
 
 
+@pytest.mark.slow
 def test_the_margins_tell_which_plants_are_unstable(log):
     quick = lz.Estimator(lags(), log, drift=0.3)
     controller = lz.design(lags(), log, effort=0.03, horizon=40, estimator=quick)
@@ -65,6 +69,25 @@ def test_the_margins_tell_which_plants_are_unstable(log):
     assert later[0] < 0.3 < later[1]
 
 
+def test_a_variant_may_have_fewer_unstable_poles_than_the_model():
+    """A slowly growing oscillation, which the parabola of a variant damps."""
+    A = 1.002 * scipy.linalg.expm(0.4 * np.array([[0, 1], [-1, 0]]))
+    local, omega = (
+        Local(None, None, A, np.c_[[0, 0.3]], np.eye(2), np.zeros((2, 1))),
+        frequencies(5, (0,)),
+    )
+    for variant, gain in itertools.product(VARIANTS[2:4], (0.1, 1, 6)):
+        K = np.array([[0, -gain]])
+        closed = (
+            variant.advance(np.eye(2), A, A @ A)
+            + variant.advance(0, local.B, A @ local.B + local.B) @ K
+        )
+        plants = (v.response(local, (0,), omega) for v in (variant, Variant()))
+        peak = peak_on(K, *plants, variant.pole_shift(local, omega))
+        assert np.isfinite(peak) == (np.abs(np.linalg.eigvals(closed)).max() < 1)
+
+
+@pytest.mark.slow
 def test_a_peak_out_of_reach_is_refused_with_one_that_is_not():
     model, u = lz.LinearStateSpace(1.2, 1, 1, 0), np.random.default_rng(0).normal(size=200)
     x = [0.0]
@@ -86,7 +109,8 @@ def cart(x, u, d=None, bias=0.0):
     return x, y
 
 
-@pytest.mark.parametrize("method", ["lpv", pytest.param("mpc", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["mpc", "lpv"])
+@pytest.mark.slow
 def test_a_stick_stays_near_the_tilts_of_its_log_and_the_cart_has_no_offset(method):
     J = np.array([cart(1e-6 * e[:4], 1e-6 * e[4:])[0] for e in np.eye(5)]).T / 1e-6
     model = lz.LinearStateSpace(J[:, :4], J[:, 4:], np.eye(4)[[0, 2]], np.zeros((2, 1)))
@@ -124,6 +148,7 @@ def axis(x, u, d=None):
     return np.array([x[0] + 0.005 * speed, speed]), x[:1]
 
 
+@pytest.mark.slow
 def test_an_axis_that_sticks_is_held():
     x, rows = np.zeros(2), []
     for aim in np.repeat(np.random.default_rng(0).uniform(-1, 1, 20), 70):
@@ -158,7 +183,7 @@ class Inlet(eqx.Module):
         return x + 0.05 * (0.5 * u + d - x), x
 
 
-@pytest.mark.parametrize("method", ["mpc", "lpv"])
+@pytest.mark.parametrize("method", [pytest.param("mpc", marks=pytest.mark.slow), "lpv"])
 def test_a_measured_disturbance_is_fed_forward(method):
     rng, model, x = np.random.default_rng(0), Inlet(), [45.0]
     u, d = np.repeat(rng.uniform(20, 80, 20), 30), np.repeat(rng.uniform(15, 25, 12), 50)

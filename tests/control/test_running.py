@@ -30,7 +30,7 @@ class Rig:
         self.x = A @ self.x + B @ [self.sent[samples][i] for i, samples in enumerate(DELAY)]
 
 
-@pytest.fixture(scope="module", params=["mpc", "lpv"])
+@pytest.fixture(scope="module", params=["mpc", pytest.param("lpv", marks=pytest.mark.slow)])
 def tuned(request):
     rig, u, y = Rig(), np.repeat(np.random.default_rng(1).uniform(-1, 1, (40, 2)), 15, axis=0), []
     for now in u:
@@ -138,6 +138,7 @@ def test_new_limits_hold_at_once_and_are_flagged(tuned):
     np.testing.assert_allclose(y[-1], AIM, atol=0.01)
 
 
+@pytest.mark.slow
 def test_new_weights_give_the_controller_that_was_designed_with_them(plant, controllers):
     own = controllers["mpc"]
     other = plant.design("mpc", effort=3000.0, horizon=own.horizon, estimator=own.estimator)
@@ -202,6 +203,7 @@ def test_the_status_has_the_estimate_the_load_and_the_flags(plant, controller):
     assert flags == [False] * 8 + [True] * 4
 
 
+@pytest.mark.slow
 def test_a_solve_that_is_cut_short_is_flagged(plant, controllers):
     hurried = plant.design("mpc", effort=0.01, iterations=1, estimator=controllers["mpc"].estimator)
     state, step = hurried.init(5.0, 300.0, 0.0), compiled_step(hurried)

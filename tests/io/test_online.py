@@ -222,6 +222,7 @@ def test_an_fmu_is_overridden_retuned_and_asked_as_python_is(x64, tmp_path, monk
 
 
 @needs_gcc
+@pytest.mark.slow
 def test_two_units_close_a_loop_in_the_order_that_fmi_allows(tmp_path, monkeypatch):
     pytest.importorskip("fmpy")
     monkeypatch.setattr("lfrzoo.io._export._fmu._binary._OPTIMISATION", "-O0")
