@@ -107,6 +107,7 @@ def read_records(
     """
     options = options_from(args, rows)
     continuous = getattr(args, "continuous", None) or getattr(model, "continuous", False)
+    continuous = continuous or getattr(args, "physics", None)
     options.uneven = bool(continuous) and not options.resample
     if model is not None and options.resample and not options.ts:
         options.ts = model.ts

@@ -71,9 +71,9 @@ class Parameters:
         directions = flat[loose] / slack[loose, None]
         count, labels = connected_components(np.abs(directions @ directions.T) > _UNRELATED)
         for label in range(count):
-            self._name_set(np.array(names)[loose][labels == label].tolist())
+            self._name_set(np.array(names)[loose][labels == label].tolist(), module)
 
-    def _name_set(self, names: list[str]) -> None:
+    def _name_set(self, names: list[str], module: Any) -> None:
         self.remarks |= dict.fromkeys(names, "not determined")
         if len(names) == 1:
             fault = f"do not determine {names[0]}"
@@ -81,6 +81,8 @@ class Parameters:
         else:
             fault = f"cannot tell {', '.join(names[:-1])} and {names[-1]} apart"
             remedy = "Other values of them fit as well; give one as a plain number."
+        if isinstance(module, Physics) and module.rest:
+            remedy += " The learned rest may mimic a term too: with residual, let it read less."
         self.findings.append(f"The data {fault}. {remedy}")
 
     def lines(self) -> list[str]:

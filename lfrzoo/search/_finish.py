@@ -43,7 +43,11 @@ class Finish:
             parent = _accurate(parent, task)
             rivals = [self._trained(parent, own, task) for own in self.hypotheses]
             rivals.append(_run(parent, parent.hypothesis, task, []))
-        outcome = min(filter(None, rivals), key=self.charges.rank)
+        # Parameters with a meaning are to come from all the data, unless that clearly harms.
+        doubt = 0 if parent.structure.family.stops_early else self.charges.uncertainty
+        outcome = min(
+            filter(None, rivals), key=lambda o: self.charges.rank(o) + doubt * (o is rivals[-1])
+        )
         if task.data(outcome.hypothesis).val is None:
             outcome = outcome._replace(best=outcome.best._replace(val=parent.best.val))
         return outcome._replace(status=parent.status + outcome.status)
@@ -62,12 +66,14 @@ class Finish:
                 if data.val
                 else _run(parent, hypothesis, task, [ScaledLBFGS(steps, task.stop)])
             )
-        if data.val is None and not parent.linear:
+        if data.val is None and not parent.linear and structure.family.stops_early:
             # Many steps are safe only with some ten independent samples for each parameter.
             plenty = parent.independent * data.train.samples > 10 * parent.parameters
             steps = min(steps, FULL_STEPS if plenty else TRIAL_STEPS // 2)
             shrinkage = _PRECISION / parent.independent
-        stage = newton(hypothesis.objective, steps, TOLERANCE, shrinkage)
+        # Along the valley between a parameter and a rest that mimics it, only the penalty falls.
+        tolerance = TOLERANCE if structure.family.stops_early else TOLERANCE**2
+        stage = newton(hypothesis.objective, steps, tolerance, shrinkage)
         return _run(parent, hypothesis, task, [stage])
 
 
@@ -80,7 +86,8 @@ def _run(
         parent._replace(hypothesis=hypothesis).posed(task),
     )
     judged = dataclasses.replace(problem, val=problem.val or task.replay(hypothesis))
-    run = train(judged, start, stages, task.stop, patience=TRIAL_STEPS)
+    patience = TRIAL_STEPS if hypothesis.structure.family.stops_early else None
+    run = train(judged, start, stages, task.stop, patience=patience)
     if problem.val is None:  # A score on the training data is no validation.
         run = run._replace(history=tuple(c._replace(val=None) for c in run.history))
     return conclude(task, problem, run, hypothesis, parent.start, began, parent)
@@ -130,6 +137,9 @@ def finish(standings: Standings, pool: Pool, deadline: float) -> Finished:
     stop = Stop(deadline - pool.grace, seen.stop.pressed)
     whole = dataclasses.replace(seen, records=records, stop=stop)
     winner, linear, jobs = standings.best(), standings.best(True), []
+    if getattr(family, "needs_rest", False):
+        rests = [o for o in standings.outcomes(False) if o.structure.n_p]
+        winner = standings.ranked(rests or [winner])[0]
     for parent in [winner] if winner is linear else [winner, linear]:
         hypotheses = [parent.hypothesis]
         # The held-out data may have the glitches that the training data lacked.

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -14,6 +14,7 @@ from .._precision import in_float64
 from ..data._dataset import Dataset, Records
 from ..simulation._limits import WINDOW
 from ..simulation._prepare import unscaled
+from ..simulation._stream import Stream
 from ..training._fit import check_data
 from ..training._result import SEARCH, FitResult, StageStatus
 from ..training._train import Stop, progress_bar, training_settings
@@ -22,14 +23,16 @@ from . import _present as present
 from ._finish import finish
 from ._notes import decisions
 from ._outcome import Outcome
+from ._own import with_own
 from ._pool import Pool
 from ._prepared import Prepared, prepare
-from ._race import Race
+from ._race import Race, plain
 from ._ranking import Standings
 from ._request import Request
 from ._task import Task
-from .families._continuous import timed
+from .families._given import Given
 from .families._stable import doubts
+from .moves import given as given_move
 from .moves.feedback import looks_unstable
 
 
@@ -39,6 +42,10 @@ def identify(
     val: Records | None = None,
     *,
     family: str = "lfr",
+    model: Any = None,
+    residual: bool | Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+    scheduler: Callable[..., Any] | None = None,
+    dzw: Callable[..., Any] | None = None,
     nx: int | None = None,
     n_p: int | None = None,
     eta: int | Sequence[int] | None = None,
@@ -56,7 +63,7 @@ def identify(
     delay: int | Sequence[int] | None = None,
     at_rest: bool | None = None,
     drift: bool | None = None,
-    loss: str | None = None,
+    loss: str | Callable[[Any], Any] | None = None,
     guard: bool | None = None,
     starts: int | None = None,
     seed: int = 0,
@@ -80,6 +87,11 @@ def identify(
         val: The data that choose the model. Without them a quarter of `train` does, and
             the chosen model is then trained on all of it.
         family: `"lfr"`, or a baseline: `"lti"`, `"lpv-ss"`, `"subnet"` or `"nl-lfr"`.
+        model: In place of a family: `Physics`, any module with `nx` and `step`, or a function from
+            a key to such a module. The trained one is `result.model.module`.
+        residual: Whether `Physics` gets a learned rest; or where it may, as for `Physics` itself.
+        scheduler: A scheduler of your own for the LFR, built as `scheduler(nx, nu, nd, n_p, key=)`.
+        dzw: A Dzw map of your own, built as `dzw(nw, key=)`.
         nx: The number of states.
         n_p: The number of scheduling variables; for `"nl-lfr"`, of channels into the network.
         eta: How often each variable is repeated: one number, or one for each.
@@ -122,13 +134,16 @@ def identify(
     """
     began, keywords = time.time(), locals()
     records, given = check_data(train, val)
-    request = Request.of(records[0], timed(keywords, records, given))
+    keywords, records, given = with_own(keywords, records, given)
+    request = Request.of(records[0], keywords)
     with (
         training_settings(),
         _progress(progress) as show,
         Pool(executor, show, max(0.4, 0.03 * min(request.budget, 1e6))) as pool,
     ):
         data, stop = prepare(records, given, request), Stop(began + _search_seconds(request))
+        if isinstance(own := request.space.family, Given):
+            request.space.family = own.on(data.scaling, Stream(data.records.sample))
         task = Task(data.records, unscaled(data.scaling), request.wiring, request.stages, stop)
         standings = Standings(request, task)
         try:
@@ -153,6 +168,9 @@ def _result(
     standings: Standings, ended: Reason, data: Prepared, pool: Pool, began: float
 ) -> FitResult:
     request, budget = standings.request, standings.request.budget
+    # However short the time, the result is the user's model. If that fails, this raises the cause.
+    for start in given_move.required(standings, lambda: plain(standings)):
+        standings.tried.append((start, start(dataclasses.replace(standings.task, stop=Stop()))))
     winner, (final, task), linear = finish(standings, pool, began + budget - 0.7)
     ended = task.stop.reason() or ended
     # After this, the result goes without what can be had later, such as a covariance.

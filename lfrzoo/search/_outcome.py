@@ -95,7 +95,9 @@ def conclude(
     pace = (time.perf_counter() - before) / len(x)
     if hypothesis.may_escape:
         hull = ellipsoid(x, structure.own, structure.nx)
-        fragile = is_fragile(problem.simulator, *run.iterate, data.stress, hull)
+        fragile = is_fragile(
+            problem.simulator, *run.iterate, data.stress, hull, structure.family.far
+        )
     free_x0 = sum(not structure.rests(origin) for origin in data.origins[:1]) * structure.own
     return Outcome(
         hypothesis,

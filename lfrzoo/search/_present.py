@@ -44,7 +44,8 @@ def user_model(
     if guard or (guard is None and outcome.fragile is not None):
         hull = ellipsoid(visited_states(problem, iterate), outcome.structure.own, model.nx)
         stress = split.stress if task.stop.reason() else shuffled(split.train, 3)
-        if guard or outcome.fragile or is_fragile(problem.simulator, *iterate, stress, hull):
+        far = outcome.structure.family.far
+        if guard or outcome.fragile or is_fragile(problem.simulator, *iterate, stress, hull, far):
             extras["guard"] = widest_guard(observer, iterate.x0, split.stress, hull)
     if "drift" in outcome.hypothesis.assumptions:
         model = _centred(model, iterate.x0, split)
@@ -93,6 +94,7 @@ def first_states(
     """The state of `model` as each training record begins; and for how many the time ran out."""
     split = task.data(outcome.hypothesis)
     x0, known = initial_states(outcome, split)[:, : model.order], {}
+    x0 = outcome.structure.family.present_states(outcome.model, x0)
     for (record, row), x, track in zip(split.origins, x0, split.train.tracks, strict=True):
         if row == 0:  # Its first input has filled the delay lines.
             known[record] = np.r_[x, np.repeat(track.u[0] - model.scaling.u0, model.delay)]

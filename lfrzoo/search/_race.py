@@ -25,7 +25,7 @@ from ._start import TRIAL_STEPS, Start
 from ._structure import LARGEST_DENSE, Structure
 from .families._stable import Stable
 from .families.lti import FAMILY as LINEAR
-from .moves import ASSUMPTIONS, delay, drift, feedback, high_orders, nonlinear, orders
+from .moves import ASSUMPTIONS, delay, drift, feedback, given, high_orders, nonlinear, orders
 
 
 class Race:
@@ -49,7 +49,8 @@ class Race:
         self._limit = request.work / 3
         self._settle(linear=True)
         self._limit, self._short_of_work = request.work, False
-        starts, idle, record = nonlinear.first(standings, self._plain), 0, np.inf
+        move = nonlinear if request.space.family.extends_linear else given
+        starts, idle, record = move.first(standings, self._plain), 0, np.inf
         while self._train(starts) and standings.outcomes(False):
             if not request.once:
                 self._train(nonlinear.continued(standings))
@@ -61,7 +62,7 @@ class Race:
             patience = 1 if nonlinear.is_done(leader) or standings.best().linear else 2
             if request.once or hopeless or idle >= patience:
                 break
-            starts = nonlinear.further(standings, grow=improved)
+            starts = move.further(standings, grow=improved)
         return self._reason()
 
     def _reason(self) -> Reason:

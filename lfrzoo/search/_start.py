@@ -68,14 +68,15 @@ class Start:
                 stages, patience = task.stages, np.inf
             elif uses_jacobian(hypothesis, task):
                 problem.simulator.prepare(problem.train)
-                stages, patience = self._stages(), TRIAL_STEPS
+                stages, patience = self._stages(problem, start), TRIAL_STEPS
                 if self.draws > 1:
                     others = [task.problem(*self.initial(task, i))[1] for i in range(1, self.draws)]
                     start = min([start, *others], key=lambda first: self._promise(problem, first))
             else:
                 stages, patience = [ScaledLBFGS(self.steps, task.stop)], 3 * TRIAL_STEPS
             # So few parameters need no early stop, and few validation data would stop them badly.
-            patience = None if hypothesis.structure.family.linear else patience
+            family = hypothesis.structure.family
+            patience = patience if family.stops_early and not family.linear else None
             run = train(problem, start, stages, task.stop, patience=patience)
             outcome = conclude(task, problem, run, hypothesis, self.label, began, self.parent)
             return outcome._replace(steps=outcome.steps + (self.draws - 1) * TRIAL_STEPS // 4)
@@ -109,7 +110,7 @@ class Start:
         observer, x0 = new.family.trainable(draw(), x0)
         return observer, hypothesis, x0
 
-    def _stages(self) -> list[AbstractStage]:
+    def _stages(self, problem: Problem, start: Iterate) -> list[AbstractStage]:
         objective = self.hypothesis.objective
         last = newton(objective, self.steps, TOLERANCE, self.shrinkage)
         if objective.predicts or not self.grows:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..models._extras import Guard
+from ..models._model import first_state
 from ..simulation._limits import wild
 from ..simulation._observer import Observer
 from ..simulation._simulator import Simulator
@@ -17,9 +18,8 @@ from ..training._validation import AbstractValidation
 
 _MOST_SAMPLES = 15_000
 _STRONGER = 1.15  # The extremes of fresh data pass those of the training data by about this much.
-# In radii of the ellipsoid that just holds the training states: a fragile model's state goes beyond
-# the first figure, and the others are the guards that are tried.
-_FAR, _GUARDS = 2.5, (3.0, 2.0, 1.4)
+# In radii of the ellipsoid that just holds the training states: the guards that are tried.
+_GUARDS = 3.0, 2.0, 1.4
 
 
 def shuffled(train: Stream, times: int = 1) -> Stream:
@@ -110,7 +110,10 @@ def guarded(observer: Observer, guard: Guard, sizes: tuple[int, ...]) -> Simulat
 @np.errstate(all="ignore")
 def _radii(simulator: Simulator, theta: Vector, x0: Matrix, stress: Stream, hull: Guard) -> Vector:
     starts = np.resize(x0, (len(stress.tracks), x0.shape[1]))
-    starts[::2] = 0  # Where `simulate` and the exports begin.
+    first = first_state(simulator.observer(theta).model)
+    starts[::2] = np.pad(
+        first, (0, x0.shape[1] - len(first))
+    )  # Where `simulate` and the exports begin.
     held = np.flatnonzero(hull.shape.any(axis=0))
     # An estimated initial state may be off by a third of a deviation, of which a radius has four.
     sizes = np.linalg.norm(np.linalg.pinv(hull.shape), axis=1)[held] / 12
@@ -122,10 +125,10 @@ def _radii(simulator: Simulator, theta: Vector, x0: Matrix, stress: Stream, hull
 
 
 def is_fragile(
-    simulator: Simulator, theta: Vector, x0: Matrix, stress: Stream, hull: Guard
+    simulator: Simulator, theta: Vector, x0: Matrix, stress: Stream, hull: Guard, far: float
 ) -> bool:
-    """Whether inputs like those of training drive the state far beyond where training did."""
-    return bool(_radii(simulator, theta, x0, stress, hull).max() > _FAR)
+    """Whether inputs like those of training drive the state beyond `far` radii of `hull`."""
+    return bool(_radii(simulator, theta, x0, stress, hull).max() > far)
 
 
 def widest_guard(observer: Observer, x0: Matrix, stress: Stream, hull: Guard) -> Guard:

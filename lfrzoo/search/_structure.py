@@ -31,7 +31,8 @@ class Wiring(NamedTuple):
 class Structure:
     """An `AbstractFamily` and its sizes. `nx` also counts the states that the constraints bring.
 
-    With `direct`, d drives the plant as u does, beside scheduling it.
+    With `direct`, d drives the plant as u does, beside scheduling it. `Physics` may have a rest of
+    `n_p` variables on each equation in `residual`, under a penalty of the weight `ridge`.
     """
 
     family: Any
@@ -43,6 +44,8 @@ class Structure:
     constraints: tuple[Constraint, ...] = ()
     delay: tuple[int, ...] = ()
     direct: bool = False
+    residual: tuple[str, ...] = ()
+    ridge: float = 0.0
 
     @property
     def blocks(self) -> tuple[int, ...]:

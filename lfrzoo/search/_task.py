@@ -67,7 +67,9 @@ class Task:
             admits=functools.partial(_admits, structure),
             window=self.records.window,
         )
-        return problem, Iterate(simulator.theta, x0 * x0_freedom)
+        x0 = x0 * x0_freedom
+        problem = structure.family.restricted(problem, problem.start(x0), structure)
+        return problem, problem.start(x0)
 
     @property
     def window(self) -> int:

@@ -32,13 +32,15 @@ def of_step(hypothesis: Hypothesis, task: Task) -> float:
     else:
         each = 6 * values
     samples = task.data(hypothesis).scored.length
-    return (structure.family.effort * each * samples + 8e6) / _OPERATIONS
+    return (
+        structure.family.effort * structure.family.substeps * each * samples + 8e6
+    ) / _OPERATIONS
 
 
 def of_compiling(hypothesis: Hypothesis) -> tuple[Any, float]:
     """What hypotheses that share compiled code have in common, and the work of compiling it."""
     own = hypothesis.structure
-    shape = own.family, own.nx, own.blocks, own.dependency, own.hidden, own.direct
+    shape = own.family, own.nx, own.blocks, own.dependency, own.hidden, own.direct, own.residual
     work = own.family.effort * (0.4 if own.family.linear else 1.8) / 60
     return (shape, hypothesis.objective.lags), work
 

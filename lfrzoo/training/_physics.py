@@ -18,6 +18,7 @@ from ..models._extras import Guard
 from ..models._fields import replace
 from ..models._flow import SampledModel, integrate
 from ..models._model import bare, extras_of, with_extras
+from ..models._own import natural_sizes
 from ..models._physics import Physics, Placement, Rates, physics_of
 from ..models._rest import Rest
 from ..models._scaling import Scaling
@@ -25,8 +26,8 @@ from ..simulation._observer import Observer
 from ..simulation._simulator import Simulator, flat
 from ..simulation._stream import Matrix, Stream, Vector
 from ..simulation._timing import steps_of, typical_step
-from ._bounds import Named, named
-from ._problem import Iterate, Problem
+from ._bounds import Bounds, Named, check_bounds, named
+from ._problem import GroupPenalty, Iterate, Problem
 from .stages._levenberg_marquardt import LevenbergMarquardt, ObserverContinuation
 
 # The error of a sample's change of state, which is about the error that it leaves in a parameter.
@@ -34,12 +35,12 @@ _TOLERANCE = 1e-4
 # Across a jump, as in sign(speed), a rule gains only a factor of 2 by twice the substeps, not 16.
 _ROUGH_GAIN, _ROUGH_TOLERANCE = 4, 0.03
 _MOST_SUBSTEPS = 256
+_UNPENALISED = 30.0  # The natural size of a parameter, in guesses: no prior is to pull at it.
 _CHECKED = 256  # Samples.
 _SMOOTH_SHARE = 0.9  # Of those. The others may hold a stop or a switch.
 
 
-def bind(physics: Physics, records: Sequence[Dataset]) -> SampledModel | ContinuousModel:
-    """The equations as a model of these records: a discrete one if their samples are even."""
+def check_channels(physics: Physics, records: Sequence[Dataset]) -> None:
     first = records[0]
     for argument, names, found in (
         ("inputs", physics.inputs, first.u_names),
@@ -54,6 +55,11 @@ def bind(physics: Physics, records: Sequence[Dataset]) -> SampledModel | Continu
             )
     if any(record.ts is None and record.t is None for record in records):
         raise LfrzooError("the data have no sample time, which the equations need; give them ts")
+
+
+def bind(physics: Physics, records: Sequence[Dataset]) -> SampledModel | ContinuousModel:
+    """The equations as a model of these records: a discrete one if their samples are even."""
+    check_channels(physics, records)
     scaling = Scaling.from_data(records)
     scaling = scaling if physics.measured else replace(scaling, d=())
     longest = max(float(steps_of(record, np.nan).max()) for record in records)
@@ -201,6 +207,35 @@ def with_rest(
     return replace(model, model=replace(model.model, module=replace(physics, rest=tuple(rests))))
 
 
-def of_rest(model: Any) -> np.ndarray:
+def _of_rest(model: Any) -> np.ndarray:
     """Which of the model's values are weights of its rest."""
     return flat([np.full(a.size, ".rest." in name) for name, a in named(model).items()]) > 0
+
+
+def freedom(model: Any) -> Vector:
+    return np.where(_of_rest(model), 1.0, _UNPENALISED * np.sign(natural_sizes(model)))
+
+
+def restricted(problem: Problem, start: Iterate, ridge: float) -> Problem:
+    """With the parameters' bounds, and a penalty on the size of each weight of the rest.
+
+    The parameters go free, so that they explain whatever they can. To make the rest orthogonal to
+    them would not do: viscous damping would then take its share of a dry friction.
+    """
+    model, groups = problem.simulator.observer(start.theta).model, None
+    box = with_parameter_bounds(model, check_bounds(model, None, None))
+    if ridge and np.isfinite(error := problem.cost(start)):
+        rest = _of_rest(model)
+        groups = GroupPenalty(ridge * error / problem.train.samples, np.eye(len(rest))[rest])
+    return dataclasses.replace(problem, bounds=Bounds.of(box, list(box[0])), groups=groups)
+
+
+def scattered(model: Any, rng: np.random.Generator, factor: float) -> Any:
+    """With each value multiplied by a random number between 1 / `factor` and `factor`."""
+
+    def scatter(a: Any) -> Any:
+        return (
+            np.asarray(a * factor ** rng.uniform(-1, 1, a.shape)) if eqx.is_inexact_array(a) else a
+        )
+
+    return jax.tree.map(scatter, model)

@@ -2,6 +2,7 @@
 
     lfrzoo fit rig.csv --u current --y speed --out rig.json
     lfrzoo fit train.mat --u u --y y --d p:0 --nx 5 --np 3 --val val.mat --out rig.json
+    lfrzoo fit rig.csv --physics rig.toml --out rig.json
 
 It prints what to check against the rig: steady gains, time constants, dead time and warnings.
 Ctrl-C, SIGTERM or SIGHUP stops the search and saves the best model so far.
@@ -22,6 +23,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="where to save the model")
     parser.add_argument("--report", metavar="FILE", help="also write an HTML report")
     parser.add_argument("--family", choices=FAMILIES, default="lfr", help="default: %(default)s")
+    parser.add_argument("--physics", metavar="FILE", help="fit the equations in this TOML file")
+    parser.add_argument(
+        "--residual",
+        action=argparse.BooleanOptionalAction,
+        help="learn what those lack (default: if that wins)",
+    )
     parser.add_argument("--candidates", action="store_true", help="also list every model tried")
     add_search_arguments(parser)
 
@@ -30,14 +37,20 @@ def run(args: argparse.Namespace) -> int:
     from ...diagnostics._disturbances import without_glitches
     from ...diagnostics._judge import judge
     from ...io._model_file import save
+    from ...models._physics import Physics
     from ...report._page import report
     from ...search._identify import identify
     from ...training._result import candidate_table
 
-    check_outputs([*args.files, *(args.val or ())], args.out, report=args.report)
+    inputs = [*args.files, *(args.val or ()), *filter(None, [args.physics])]
+    check_outputs(inputs, args.out, report=args.report)
+    if physics := args.physics and Physics.from_toml(args.physics):
+        names = {"u": physics.inputs, "y": physics.output_names, "d": physics.measured}
+        vars(args).update({group: getattr(args, group) or list(names[group]) for group in names})
     train, val = read_training(args)
     with search_options(args) as options:
-        result = identify(train, val, family=args.family, **options)
+        options |= {"family": args.family, "model": physics or None, "residual": args.residual}
+        result = identify(train, val, **options)
         save(result.model, args.out)
     if result.interrupted:
         say(f"stopped early; the best model so far is saved as {args.out}")

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from ...models._covariance import values_of
 from ...models._fields import replace
 from ...models._parameterisation import is_parameterisation
 from ...models._scaling import Scaling
 from ...simulation._observer import Observer
-from ...simulation._simulator import flat
 from ...simulation._stream import Matrix, Track, Vector
 from ...training._problem import Iterate, Problem
 from ...training.stages._stage import AbstractStage
@@ -49,6 +49,10 @@ class AbstractFamily(abc.ABC):
         refits: Whether validation data that were held out may train the chosen model.
         modal: Whether it has a modal form, in which many states are cheap.
         resamples: Whether its matrices can be taken from one sample time to another.
+        growable: Whether a trained model can be the start of a larger one at all.
+        stops_early: Whether validation data may end its training.
+        substeps: How often a sample evaluates the model.
+        far: In radii of the training states, how far a state may stray without a guard.
         roomy: Whether a trained model leaves new parts as much room as a linear one does.
     """
 
@@ -62,6 +66,10 @@ class AbstractFamily(abc.ABC):
     refits: ClassVar[bool] = True
     modal: ClassVar[bool] = False
     resamples: ClassVar[bool] = True
+    growable: ClassVar[bool] = True
+    stops_early: ClassVar[bool] = True
+    substeps: ClassVar[Any] = 1
+    far: ClassVar[float] = 2.5
     roomy: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -107,14 +115,18 @@ class AbstractFamily(abc.ABC):
         sizes = self.arrange(freedoms(structure, wiring), structure, wiring, scaling)
 
         def entries(node: Any) -> Any:
-            return jax.tree.map(np.ones_like, node) if is_parameterisation(node) else node
+            return np.ones(values_of(node).size) if is_parameterisation(node) else node
 
-        own = flat(jax.tree.leaves(jax.tree.map(entries, sizes, is_leaf=is_parameterisation)))
+        own = values_of(jax.tree.map(entries, sizes, is_leaf=is_parameterisation))
         # What `completed` wraps around the model comes after it, and is free.
-        return np.pad(own, (0, len(flat(jax.tree.leaves(model))) - len(own)), constant_values=1)
+        return np.pad(own, (0, values_of(model).size - len(own)), constant_values=1)
 
     def check(self, sizes: Mapping[str, Any]) -> None:  # noqa: B027
         """Refuse sizes that the user gave, if they make no model of this family."""
+
+    def restricted(self, problem: Problem, start: Iterate, structure: Structure) -> Problem:
+        """`problem` with the family's own bounds and penalties."""
+        return problem
 
     def admits(self, observer: Observer) -> bool:
         """Whether a model may be an iterate."""
@@ -151,6 +163,10 @@ class AbstractFamily(abc.ABC):
     def present(self, model: Any) -> Any:
         """The model as the user gets it."""
         return model
+
+    def present_states(self, model: Any, x: Matrix) -> Matrix:
+        """States of `model` as those of `present(model)`."""
+        return x
 
 
 def signals(structure: Structure, wiring: Wiring) -> tuple[Labels, Labels, Labels, Labels]:

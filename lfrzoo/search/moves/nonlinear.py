@@ -26,7 +26,7 @@ def first(standings: Standings, plain: Hypothesis) -> list[Start]:
     """Around the leading linear model, the best that runs freely, and the plain one."""
     request, ranked = standings.request, standings.ranked(standings.outcomes(True))
     asked = request.starts is not None or set(request.space.fixed) - {"nx"}
-    if request.space.family.extends_linear and not asked and _leaves_nothing(standings, ranked[0]):
+    if not asked and _leaves_nothing(standings, ranked[0]):
         return []
     # Distortion looks to a linear model like a drift, a direct path from d, or another delay.
     foretold = request.delay or standings.once(guesses)[1]
@@ -63,7 +63,7 @@ def further(standings: Standings, *, grow: bool) -> list[Start]:
     smaller = [_fresh(standings, h, 0.5) for h in beside(-1) if h not in tried]
     if is_done(leader):
         return _in_turn(smaller)
-    batches = [_fresh(standings, own, 1), *smaller[:1]]
+    batches, grow = [_fresh(standings, own, 1), *smaller[:1]], grow and space.family.growable
     for larger in beside(+1):
         grown = [Start(larger, leader, _steps(standings, larger))] if grow else []
         enough = grow and leader.structure.family.roomy
@@ -126,8 +126,6 @@ def _first_sizes(standings: Standings, kind: Hypothesis) -> list[tuple[dict[str,
 def _bases(standings: Standings, kind: Hypothesis, most: float) -> list[Outcome]:
     """The linear models to start from: the smallest that is nearly the best, and the best."""
     own = kind.structure
-    if not standings.request.space.family.extends_linear:
-        return [standings.best(True)] * 2
     alike = [
         o
         for o in standings.outcomes(True)
