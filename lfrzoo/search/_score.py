@@ -28,7 +28,7 @@ class Score(NamedTuple):
 
     Attributes:
         unstable: Whether the model's free run grows an error tenfold within a record.
-        unsettled: From 0 to 1, how clearly it fails to settle under the training input, repeated.
+        unsettled: From 0 to 1, how clearly it fails to settle under a repeated or held input.
     """
 
     errors: Vector
@@ -74,14 +74,28 @@ def score(task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate
         errors[-1] = max(errors[-1], error(residuals_from([])) / 2)
     if hypothesis.may_escape and records.loop.seen and not hypothesis.objective.predicts:
         errors[-1] += rectified(problem, iterate)
-    remembered = memory(problem, iterate, problem.train.u)
-    unsettled = min(np.log1p(remembered / errors[-1]) / 3, 1)
-    if unsettled > 0.1 and not records.few_changes:
-        # A ramp that stops when the input is switched off is the input's work, and no clock.
-        idle = memory(problem, iterate, 0 * problem.train.u + records.off)
-        unsettled *= min(np.sqrt(idle / remembered), 1)
+    unsettled = _unsettled(task, hypothesis, problem, iterate, errors[-1])
     # Beside a model's free run, an error thirty times smaller is not felt either.
-    return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, float(unsettled))
+    return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, unsettled)
+
+
+def _unsettled(
+    task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate, error: float
+) -> float:
+    def clearly(change: float) -> float:
+        return min(np.log1p(change / error) / 3, 1)
+
+    u = problem.train.u
+    found = clearly(remembered := memory(problem, iterate, u))
+    if found > 0.1 and not task.records.few_changes:
+        # A ramp that stops when the input is switched off is the input's work, and no clock.
+        found *= min(np.sqrt(memory(problem, iterate, 0 * u + task.records.off) / remembered), 1)
+    if hypothesis.may_escape and not hypothesis.structure.integrates:
+        # A state that only schedules may creep on under a held input, and spoil the steady gains.
+        levels = np.quantile(u, [0.02, 0.5, 0.98], axis=0)
+        holds = (np.tile(level, (len(u) // 16 + 1, 1)) for level in levels)
+        found = max(found, *(clearly(memory(problem, iterate, held)) for held in holds))
+    return float(found)
 
 
 def _mean(values: Matrix, rows: np.ndarray) -> Vector:
