@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib.util
 import subprocess
 import sys
@@ -62,3 +63,23 @@ def test_a_missing_extra_names_the_command_that_installs_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[control\]"'):
         lz.to_control(lz.zoo.load("msd"))
+
+
+def modules_imported_by(path):
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            for name in node.names:
+                inner = PACKAGE.parent.joinpath(*source.split("."), f"{name.name}.py")
+                yield f"{source}.{name.name}" if inner.exists() else source
+
+
+@pytest.mark.parametrize("room", ["search", "control"])
+def test_a_room_has_no_import_cycle(room):
+    def name(path):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        return ".".join(parts).removesuffix(".__init__")
+
+    graph = {name(path): set(modules_imported_by(path)) for path in (PACKAGE / room).rglob("*.py")}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(graph) > 10

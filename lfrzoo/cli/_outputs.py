@@ -1,5 +1,6 @@
 """What several commands check before they work, and print after."""
 
+import dataclasses
 import os
 import textwrap
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from .._files import OUTPUTS, check_writable
 from .._text import printable, text_table
 from ..data._dataset import Dataset
 from ..data._scores import bfr, nrmse_fit, rmse
+from ..data._sensor import Sensor
 
 # These load JAX, which `lfrzoo --help` must not wait for.
 if TYPE_CHECKING:
@@ -68,9 +70,12 @@ def score(
     """The scores of all outputs together and of each, on the samples after the window."""
     from ..simulation._predict import predict
 
+    # A model describes the plant, so it meets the outputs as a sensor that clips or wraps would.
+    sensor = Sensor.of([record.y for record in records])
+    records = [dataclasses.replace(record, y=sensor.unwrapped(record.y)) for record in records]
     runs = predict(model, records, window, horizon=horizon)
     y = np.concatenate([record.y[window:] for record in records])
-    y_hat = np.concatenate([output[window:] for output in runs])
+    y_hat = np.concatenate([output[window:] for output in runs]).clip(sensor.low, sensor.high)
     if np.isnan(y).all():
         raise LfrzooError(f"no output is measured after the first {window} samples; lower --window")
 

@@ -26,6 +26,8 @@ def decisions(
         change = np.expm1((winner.score.value - found[0].score.value) / 2)
         if abs(change) < 0.01:
             return "the same error as"
+        if change < -0.9:
+            return f"{1 / (1 + change):.0f} times less error than"
         return f"{abs(change):.0%} {'more' if change > 0 else 'less'} error than"
 
     def note(fact: str, has: Callable[[Outcome], Any], keyword: str) -> str:

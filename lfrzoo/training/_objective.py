@@ -1,4 +1,4 @@
-"""The one value that training minimises, that picks an iterate, and that ranks a candidate."""
+"""The one value that training minimises, and that picks an iterate."""
 
 import dataclasses
 from typing import Any
