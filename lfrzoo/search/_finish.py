@@ -10,15 +10,15 @@ from ..training._train import Stop, train, training_settings
 from ..training.stages._large import ScaledLBFGS
 from ..training.stages._stage import AbstractStage
 from . import _work
-from ._hypothesis import GLITCHES, Hypothesis
+from ._hypothesis import GLITCHES
 from ._modal_start import ModalStart
 from ._outcome import Outcome, conclude
 from ._pool import Pool
+from ._present import set_aside
 from ._ranking import Charges, Standings
 from ._rate import finer
 from ._start import FULL_STEPS, TOLERANCE, TRIAL_STEPS, Start, newton
 from ._task import Task
-from .moves.sensor import robust
 
 # Once the held-out data are trained on, nothing tells when to stop. So the model is held near its
 # values, of order 1, as if each were known to 0.1.
@@ -27,13 +27,12 @@ _PRECISION = 100.0
 
 @dataclasses.dataclass(frozen=True)
 class Finish:
-    """Go on with `parent` under each of `hypotheses`, with so much `work`.
+    """Go on with `parent`, with so much `work`.
 
-    The results are ranked as the candidates were, against the parent as it is.
+    The result is ranked as the candidates were, against the parent as it is.
     """
 
     parent: Outcome
-    hypotheses: tuple[Hypothesis, ...]
     charges: Charges
     work: float
 
@@ -41,8 +40,13 @@ class Finish:
         parent = self.parent
         with training_settings():
             parent = _accurate(parent, task)
-            rivals = [self._trained(parent, own, task) for own in self.hypotheses]
-            rivals.append(_run(parent, parent.hypothesis, task, []))
+            # The held-out data may have the glitches that the training data lacked.
+            own = dataclasses.replace(
+                parent.hypothesis, faults=parent.hypothesis.faults | {GLITCHES}
+            )
+            if task.records.suspected and set_aside(parent._replace(hypothesis=own), task):
+                parent = parent._replace(hypothesis=own)
+            rivals = [self._trained(parent, task), _run(parent, task, [])]
         # Parameters with a meaning are to come from all the data, unless that clearly harms.
         doubt = 0 if parent.structure.family.stops_early else self.charges.uncertainty
         outcome = min(
@@ -52,20 +56,20 @@ class Finish:
             outcome = outcome._replace(best=outcome.best._replace(val=parent.best.val))
         return outcome._replace(status=parent.status + outcome.status)
 
-    def _trained(self, parent: Outcome, hypothesis: Hypothesis, task: Task) -> Outcome | None:
-        data, structure = task.data(hypothesis), hypothesis.structure
-        most = max(self.work / len(self.hypotheses) / _work.of_step(hypothesis, task), 3)
+    def _trained(self, parent: Outcome, task: Task) -> Outcome | None:
+        hypothesis, structure, data = (
+            parent.hypothesis,
+            parent.structure,
+            task.data(parent.hypothesis),
+        )
+        most = max(self.work / _work.of_step(hypothesis, task), 3)
         steps, shrinkage = int(min(most, 2.5 * FULL_STEPS)), 1.0
         if task.stages is not None:
-            return None if data.val else _run(parent, hypothesis, task, list(task.stages)[-1:])
+            return None if data.val else _run(parent, task, list(task.stages)[-1:])
         if structure.large and parent.linear and not structure.integrates:
             return ModalStart.after(parent, hypothesis, 3)(task)  # More data move it little.
         if not _work.uses_jacobian(hypothesis, task):
-            return (
-                None
-                if data.val
-                else _run(parent, hypothesis, task, [ScaledLBFGS(steps, task.stop)])
-            )
+            return None if data.val else _run(parent, task, [ScaledLBFGS(steps, task.stop)])
         if data.val is None and not parent.linear and structure.family.stops_early:
             # Many steps are safe only with some ten independent samples for each parameter.
             plenty = parent.independent * data.train.samples > 10 * parent.parameters
@@ -74,17 +78,12 @@ class Finish:
         # Along the valley between a parameter and a rest that mimics it, only the penalty falls.
         tolerance = TOLERANCE if structure.family.stops_early else TOLERANCE**2
         stage = newton(hypothesis.objective, steps, tolerance, shrinkage)
-        return _run(parent, hypothesis, task, [stage])
+        return _run(parent, task, [stage])
 
 
-def _run(
-    parent: Outcome, hypothesis: Hypothesis, task: Task, stages: list[AbstractStage]
-) -> Outcome:
+def _run(parent: Outcome, task: Task, stages: list[AbstractStage]) -> Outcome:
     """With nothing held out, the iterate is picked that replays the training data best."""
-    began, (problem, start) = (
-        time.perf_counter(),
-        parent._replace(hypothesis=hypothesis).posed(task),
-    )
+    began, hypothesis, (problem, start) = time.perf_counter(), parent.hypothesis, parent.posed(task)
     judged = dataclasses.replace(problem, val=problem.val or task.replay(hypothesis))
     patience = TRIAL_STEPS if hypothesis.structure.family.stops_early else None
     run = train(judged, start, stages, task.stop, patience=patience)
@@ -141,12 +140,8 @@ def finish(standings: Standings, pool: Pool, deadline: float) -> Finished:
         rests = [o for o in standings.outcomes(False) if o.structure.n_p]
         winner = standings.ranked(rests or [winner])[0]
     for parent in [winner] if winner is linear else [winner, linear]:
-        hypotheses = [parent.hypothesis]
-        # The held-out data may have the glitches that the training data lacked.
-        if request.loss is None and records.suspected and GLITCHES not in parent.hypothesis.faults:
-            hypotheses.append(robust(parent.hypothesis))
         work = request.work / (4 if parent is winner else 20)
-        jobs.append(Finish(_at_own_rate(parent, seen), tuple(hypotheses), standings.charges, work))
+        jobs.append(Finish(_at_own_rate(parent, seen), standings.charges, work))
     # With no time for all the data, a model stays as the race has left it.
     before = dataclasses.replace(seen, stop=stop) if seen.records.factor == 1 else whole
     done = [Trained(job.parent, before) for job in jobs]
@@ -173,5 +168,5 @@ def finish(standings: Standings, pool: Pool, deadline: float) -> Finished:
     if completed := family.completed(*final.posed(task), request.seed):
         model, stages = completed
         final = final._replace(observer=dataclasses.replace(final.observer, model=model))
-        final = _run(final, final.hypothesis, task, stages)
+        final = _run(final, task, stages)
     return Finished(winner, Trained(final, task), done[-1])

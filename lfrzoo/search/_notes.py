@@ -54,11 +54,15 @@ def decisions(
         )
     for channel, low, high, period in zip(model.scaling.y, *sensor, strict=True):
         if limits := " and ".join(f"{limit:.6g}" for limit in (low, high) if np.isfinite(limit)):
+            fact = f"The sensor of {_named(channel)} seems clipped at {limits}"
             if CLIPPING in own.faults:
-                fact = (
-                    f"The sensor of {_named(channel)} is clipped at {limits}. Those samples were "
-                )
-                yield assumed(f"{fact}left out, and the model goes beyond.", CLIPPING, as_logged)
+                fact += ". Those samples were left out, and the model goes beyond."
+                yield assumed(fact, CLIPPING, as_logged)
+            elif any(
+                CLIPPING in o.hypothesis.faults and o.score.value < winner.score.value
+                for o in standings.outcomes()
+            ):
+                yield f"{fact}, but leaving those samples out gains too little."
         elif period and WRAPS in own.faults:
             fact = f"{_named(channel)} wraps round at {period:.6g}, and the model counts the turns."
             yield assumed(fact, WRAPS, as_logged)

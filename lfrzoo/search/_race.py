@@ -97,6 +97,9 @@ class Race:
         """Let the best linear or nonlinear model meet its rivals, until it has beaten them all."""
         standings, before = self._standings, -1
         while before < (before := len(standings.tried)) and self._open:
+            if linear and not (leader := standings.best(True)).structure.large:
+                for kind in (leader.hypothesis, self._plain):
+                    self._train(orders.propose(standings, kind) if self._open else [])
             for move in ASSUMPTIONS:
                 leader = standings.best(linear)
                 for rival in move(standings, leader):
@@ -105,9 +108,6 @@ class Race:
             leader = standings.best(linear)
             nearby = [h for h in delay.neighbours(standings, leader) if self._is_new(h, leader)]
             self._train([_retrained(leader, rival, TRIAL_STEPS // 3) for rival in nearby])
-            if linear and not (leader := standings.best(True)).structure.large:
-                for kind in (leader.hypothesis, self._plain):
-                    self._train(orders.propose(standings, kind) if self._open else [])
 
     def _challenge(self, leader: Outcome, rival: Hypothesis) -> None:
         """Retrain the leader as the rival. A linear rival also gets starts of its own."""

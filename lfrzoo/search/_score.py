@@ -133,7 +133,7 @@ def _free_run(
     """Behind a guard if need be. Beyond the `trained` initial states, they come from a window."""
     simulator, stream = problem.simulator, task.data(hypothesis).scored
     reader = theta if hypothesis.objective.gain else iterate.theta  # As in `predict`.
-    tracks, nx = stream.tracks[len(trained) :], hypothesis.structure.nx
+    tracks, nx = stream.tracks[len(trained) :], simulator.nx - problem.objective.lags * simulator.ny
     x0 = np.array([*trained, *(initial_state(simulator, reader, t, task.window) for t in tracks)])
     x0[:, nx:] = 0
     y_hat = simulator.run(simulator.point(theta), x0, stream)[1]

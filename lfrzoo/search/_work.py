@@ -30,11 +30,10 @@ def of_step(hypothesis: Hypothesis, task: Task) -> float:
     elif structure.family.linear:  # In modal form.
         each = ny * (values - structure.own**2) ** 2 / 8
     else:
-        each = 6 * values
-    samples = task.data(hypothesis).scored.length
-    return (
-        structure.family.effort * structure.family.substeps * each * samples + 8e6
-    ) / _OPERATIONS
+        each = 8 * values
+    data, family = task.data(hypothesis), structure.family
+    samples = data.train.length + data.held.sum() / 5  # Validation takes only a run.
+    return (family.effort * family.substeps * each * samples + 8e6) / _OPERATIONS
 
 
 def of_compiling(hypothesis: Hypothesis) -> tuple[Any, float]:

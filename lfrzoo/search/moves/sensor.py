@@ -23,10 +23,4 @@ def propose(standings: Standings, leader: Outcome) -> Iterator[Hypothesis]:
         yield dataclasses.replace(own, faults=own.faults - {GLITCHES}).trained_by(loss=Squared())
     # Glitches that hide in the output's own movement show in a model's errors.
     elif loss is None and (task.records.suspected or outliers(leader.errors(task)).any()):
-        yield robust(own)
-
-
-def robust(hypothesis: Hypothesis) -> Hypothesis:
-    """Without the suspected glitches, and with a loss that shrugs off those that went unseen."""
-    faults = hypothesis.faults | {GLITCHES}
-    return dataclasses.replace(hypothesis, faults=faults).trained_by(loss=Robust())
+        yield dataclasses.replace(own, faults=own.faults | {GLITCHES}).trained_by(loss=Robust())
