@@ -1,4 +1,4 @@
-"""The paper's Tables 1 and 2, by its own recipe and by our defaults.
+"""The paper's Tables 1 and 2, by its own recipe. `lfrzoo paper` gives them by `identify`.
 
 Each case also keeps its simulation error, for the paper's two figures.
 """
@@ -9,28 +9,22 @@ from pathlib import Path
 import jax
 import jax.random as jr
 import numpy as np
-from common import describe, msd, score
+from common import msd, score
 
 import lfrzoo as lz
+from lfrzoo.zoo._paper import TABLES, records
 
 ERRORS = Path(__file__).parent / "results" / "errors"
 STARTS = {"msd": 5, "cmg": 2}
 ADAM = {"msd": 1000, "cmg": 2000}
-_CMG = dict(nx=5, n_p=3, hidden=(6, 6))
 ROWS = {
-    "msd/affine-1": dict(nx=2, n_p=1, eta=1, dependency="affine", hidden=()),
-    "msd/affine-2": dict(nx=2, n_p=2, eta=1, dependency="affine", hidden=()),
-    "msd/rational-1": dict(nx=2, n_p=1, eta=3, dependency="rational", hidden=()),
-    "cmg/affine": _CMG | dict(eta=1, dependency="affine"),
-    "cmg/rational": _CMG | dict(eta=1, dependency="rational"),
-    "cmg/lpv-ss": _CMG | dict(family="lpv-ss"),
-    "cmg/subnet": _CMG | dict(family="subnet"),
+    f"{system}/{key}": TABLES[system][name].keywords
+    for system, keys in (
+        ("msd", ("affine-1", "affine-2", "rational-1")),
+        ("cmg", ("affine", "rational", "lpv-ss", "subnet")),
+    )
+    for key, name in zip(keys, list(TABLES[system])[1:], strict=True)
 }
-
-
-def records(system: str) -> list[lz.Dataset]:
-    data = None if system == "msd" else lz.zoo.benchmark("cmg")
-    return msd(0)[0] if data is None else [data.train, data.val]
 
 
 def initial(train: lz.Dataset, seed: int, nx, n_p, hidden, eta=1, dependency="", family="lfr"):
@@ -46,7 +40,7 @@ def initial(train: lz.Dataset, seed: int, nx, n_p, hidden, eta=1, dependency="",
 
 def by_recipe(row: str) -> dict:
     system, sizes = row.partition("/")[0], ROWS[row]
-    train, val, *_ = data = records(system)
+    train, val, *_ = data = records(system)[0]
     stages = [lz.Adam(ADAM[system]), lz.LBFGS(4000)]
     if sizes.get("family") == "subnet":
         stages = [lz.Sections(8000, 5e-3)]
@@ -62,12 +56,6 @@ def by_recipe(row: str) -> dict:
     return scores | {"seeds": list(range(len(results))), "starts": len(results), "seconds": seconds}
 
 
-def by_defaults(row: str) -> dict:
-    data = records(row.partition("/")[0])
-    result = lz.identify(data[0], data[1], budget=30, **ROWS[row])
-    return conclude(f"defaults/{row}", result.model, data) | {"seed": 0} | describe(result)
-
-
 def conclude(name: str, model, data: list[lz.Dataset]) -> dict:
     ERRORS.mkdir(exist_ok=True)
     error = (data[-1].y - lz.predict(model, data[-1]))[:, 0]
@@ -78,5 +66,4 @@ def conclude(name: str, model, data: list[lz.Dataset]) -> dict:
 CASES = {
     "paper/true/msd": lambda: {"seed": 0, "scores": msd(0)[1]},
     **{f"paper/recipe/{row}": partial(by_recipe, row) for row in ROWS},
-    **{f"paper/defaults/{row}": partial(by_defaults, row) for row in ROWS},
 }

@@ -4,6 +4,7 @@ from .report._experiment import experiment
 from .report._frozen import bode, poles
 from .report._residuals import residuals
 from .report._signals import comparison, scheduling, simulation
+from .report._spread import spread
 from .report._training import candidates, history
 
 __all__ = [
@@ -16,4 +17,5 @@ __all__ = [
     "residuals",
     "scheduling",
     "simulation",
+    "spread",
 ]

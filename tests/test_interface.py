@@ -14,7 +14,9 @@ from lfrzoo.models._extras import Guard, NoiseModel
 
 PINNED = Path(__file__).with_name("interface.txt")
 # Defaults that have become None, which stands for them unless other arguments say otherwise.
-DECIDED = {"lfrzoo.identify(budget=120.0)"}
+DECIDED = {"lfrzoo.identify(budget=120.0)", "lfrzoo.compare(budget=60.0)"}
+# No caller can see the place of `**options`, which moves with each new keyword.
+MOVED = {"lfrzoo.compare(6: options)"}
 
 
 # Of classes that only functions make, these members are promised, and no others.
@@ -66,7 +68,7 @@ def interface():
 
 def test_the_interface_is_the_pinned_one():
     pinned, found = set(PINNED.read_text(encoding="utf-8").splitlines()), set(interface())
-    assert pinned - found - DECIDED == set(), "a promise is broken"
+    assert pinned - found - DECIDED - MOVED == set(), "a promise is broken"
     assert found - pinned == set(), "pin this with: python tests/test_interface.py"
 
 

@@ -1,36 +1,34 @@
-"""`compare`: several families or models on the same data and the same budget."""
+"""`compare`: several variants on the same data, with the same work and the same seeds."""
 
+import collections
+import contextlib
 import dataclasses
-import json
-import math
+import functools
+import statistics
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import LfrzooError, check_choice, check_count
-from .._files import PathLike, csv_text, write_files
+from .._files import PathLike
 from .._text import html_table, text_table
 from ..data._dataset import Dataset, Records, as_records, check_alike
 from ..data._scores import bfr, nrmse_fit, rmse
 from ..models._model import count_parameters
 from ..search._defaults import FAMILIES
-from ..search._identify import identify
-from ..search._structure import Space
-from ..search._work import MOST_FOR_NEWTON
-from ..search.families import family_of
 from ..search.families._family import LADDERS
-from ..search.families._stable import stable_variant
-from ..simulation._initial_state import has_encoder
 from ..simulation._limits import WINDOW
 from ..simulation._predict import predict, replay
-from ..simulation._prepare import Frame
-from ..training._fit import check_data, fit
+from ..training._fit import check_data
 from ..training._result import FitResult
-from ..training.stages._levenberg_marquardt import LevenbergMarquardt, ObserverContinuation
+from ._formats import Cells, Row, cells_of, save_table
+from ._resume import Folder, digest
+from ._variants import Variant, variants_of
 
-_FORMATS = {"bfr": ".2f", "nrmse_fit": ".2f", "rmse": ".4g", "seconds": ".1f"}
+# The heading and the format of each score.
+SCORES = {"bfr": ("BFR %", ".2f"), "nrmse_fit": ("NRMSE fit %", ".2f"), "rmse": ("RMSE", ".4g")}
+_SIZES = ("parameters", "nx", "n_p", "nw")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,32 +36,40 @@ class Comparison:
     """The outcome of `compare`. It prints as a table.
 
     Attributes:
-        rows: For each model: its name, `bfr`, `nrmse_fit` and `rmse` on the test data,
-            `parameters`, `nx`, `n_p`, `nw` and `seconds`. A size that it lacks is `None`.
-        results: Each model's `FitResult`, by name.
-        best: The name of the model that fits the validation data best, or the training data
-            without any. The test data have no say in it.
+        rows: For each model: its name, and the medians over the seeds of `bfr`, `nrmse_fit` and
+            `rmse` on the test data, `parameters`, `nx`, `n_p`, `nw` and `seconds`. A size that it
+            lacks is `None`. Then the number of `seeds`; each score's interquartile range and worst
+            value, as `bfr_spread` and `bfr_worst`; and a `note` on what went amiss.
+        results: Each model's `FitResult`, by name: that of the seed that fits the validation data
+            best, or the training data without any.
+        best: The name of the model whose median fit on those data is best. The test data have no
+            say in it.
+        runs: The same figures for each model and `seed`.
+        interrupted: Whether Ctrl-C ended it early.
     """
 
     rows: tuple[dict[str, Any], ...]
     results: dict[str, FitResult]
     best: str
+    runs: tuple[dict[str, Any], ...] = ()
+    interrupted: bool = False
+    _finished: dict[str, FitResult] = dataclasses.field(default_factory=dict, init=False)
 
-    def save(self, path: PathLike) -> None:
-        """Write the table to a file whose name ends in `.csv` or `.json`."""
-        if check_table_path(path) == ".csv":
-            text = csv_text(list(self.rows[0]), [list(row.values()) for row in self.rows])
-        else:
-            rows = [{key: json_number(value) for key, value in row.items()} for row in self.rows]
-            text = json.dumps(rows, indent=2) + "\n"
-        write_files({path: text})
+    def save(self, path: PathLike, score: str = "bfr") -> None:
+        """Write the table to a file whose name ends in `.csv`, `.json`, `.md` or `.tex`.
 
-    def _table(self) -> tuple[list[str], list[list[str]]]:
-        cells = [
-            ["" if v is None else format(v, _FORMATS.get(key, "")) for key, v in row.items()]
-            for row in self.rows
-        ]
-        return list(self.rows[0]), cells
+        Markdown and LaTeX give the spread and the worst of one `score`; the others, of all.
+        """
+        save_table(path, self.rows, self._table(score))
+
+    def _table(self, score: str = "bfr") -> Cells:
+        heading, digits = SCORES[check_choice("score", score, SCORES)]
+        columns = {"model": ("model", ""), score: (heading, digits)}
+        if any(row.get("seeds", 1) > 1 for row in self.rows):
+            columns |= {f"{score}_spread": ("IQR", digits), f"{score}_worst": ("worst", digits)}
+            columns |= {"seeds": ("seeds", "")}
+        columns |= SCORES | {size: (size, "") for size in _SIZES}
+        return cells_of(self.rows, columns | {"seconds": ("seconds", ".1f"), "note": ("note", "")})
 
     def __repr__(self) -> str:
         return text_table(*self._table())
@@ -78,95 +84,138 @@ def compare(
     models: Sequence[Any] | Mapping[str, Any] = FAMILIES,
     *,
     val: Records | None = None,
-    budget: float = 60.0,
+    seeds: int | Sequence[int] = 1,
+    work: float | None = None,
+    budget: float | None = None,
     window: int = WINDOW,
+    resume: "Comparison | PathLike | None" = None,
     **options: Any,
 ) -> Comparison:
-    """Fit each of `models` under the same budget, and score it on `test`.
+    """Fit each of `models` by `identify`, with the same work and seeds, and score it on `test`.
 
-    Ctrl-C ends the comparison with the models fitted so far.
+    Without a budget the table repeats exactly, but for its seconds. The models take turns, seed by
+    seed, and Ctrl-C returns the table so far.
 
     Args:
         train: A `Dataset` or a list of them.
         test: The data that are scored. They choose nothing.
-        models: Names of families, which `identify` fits, and models, which `fit` trains further.
-            A dict also names them.
+        models: Each is a dict of keywords of `identify`, the name of a family, or a `model`, such
+            as `Physics`. A dict of these also names them.
         val: The data that choose each model, as in `identify`.
-        budget: The most seconds for each model.
+        seeds: How many seeds, counted from `seed`; or a list of them.
+        work: The most effort of each fit. 1, unless `starts` or `stages` set the effort.
+        budget: The most seconds for each fit. A row that it cuts short says so.
         window: The samples of each test record that give its initial state. They are not scored.
-        **options: More keywords of `identify`. A size, or `constant_input`, goes only to the
-            families that have it. With `continuous`, `"subnet"` is left out of a longer list.
+        resume: A folder that keeps every finished fit, or an earlier `Comparison`. A fit found
+            there, with the same data, keywords and seed, is not run again.
+        **options: Keywords of `identify` for all models, such as `executor`. A model's own come
+            first. A size goes to the families that have it; a row that cannot take another
+            keyword says so. With `continuous`, `"subnet"` is left out of a longer list.
     """
     records, given = check_data(train, val)
     tests, window = as_records("test", test), check_count("window", window, 0)
     check_alike("test", tests[0], "train", records[0])
     if not any(np.isfinite(record.y[window:]).any() for record in tests):
         raise LfrzooError(f"test has no measured output after the window of {window}; shorten it")
-    entries, results = _named(models), {}
-    if options.get("continuous") and len(entries) > 1:  # An encoder has no continuous form.
-        entries = {n: m for n, m in entries.items() if not (isinstance(m, str) and m == "subnet")}
-    for model in entries.values():  # A mistake in the last entry must not cost the others' time.
-        if isinstance(model, str):
-            Space(family_of(model), **_sizes(model, options))
-            if options.get("stable"):
-                stable_variant(family_of(model), options.get("integrating"), options.get("guard"))
-        else:
-            Frame(model, "train", records)
-    shared = {key: value for key, value in options.items() if key not in LADDERS}
-    for name, model in entries.items():
-        if isinstance(model, str):
-            own = shared | _sizes(model, options)
-            own |= {} if family_of(model).holds_input else {"constant_input": False}
-            results[name] = identify(train, val, family=model, budget=budget, window=window, **own)
-        else:
-            own = {key: shared[key] for key in ("stages", "l2", "progress") if key in shared}
-            if count_parameters(model) <= MOST_FOR_NEWTON and not has_encoder(model):
-                own.setdefault("stages", [ObserverContinuation(), LevenbergMarquardt()])
-            results[name] = fit(model, train, val, budget=budget, window=window, **own)
-        if results[name].interrupted:
-            break
-
-    def misfit(name: str) -> float:
-        y_hat = [run[2] for run in replay(results[name].model, given or records, window)]
-        return -nrmse_fit([record.y for record in given or records], y_hat)
-
-    rows = tuple(_row(name, result, tests, window) for name, result in results.items())
-    return Comparison(rows, results, min(results, key=misfit))
+    shared = options | {"work": work, "budget": budget, "window": window}
+    variants = variants_of(models, shared, seeds, records, given)
+    earlier = resume._finished if isinstance(resume, Comparison) else {}
+    folder = None if resume is None or isinstance(resume, Comparison) else Folder(resume)
+    fits: list[_Fit] = []
+    try:
+        for turn in zip(*(variant.seeds for variant in variants.values()), strict=True):
+            for (name, variant), seed in zip(variants.items(), turn, strict=True):
+                keywords = variant.keywords | {"seed": seed}
+                key = digest(keywords, records, given)
+                kept = earlier.get(key) or (folder and folder.get(key))
+                result = kept or variant.fit(train, val, seed)
+                fits.append(_Fit(name, key, keywords, result, given or records, tests, window))
+                if result.interrupted:
+                    raise KeyboardInterrupt
+                if folder and not kept:
+                    folder.keep(key, result)
+                fits[-1].score()
+        return _comparison(fits, variants, interrupted=False)
+    except KeyboardInterrupt:
+        # A fit that was cut short would bias its row, so it stands only for want of another.
+        if fits and not (fits[-1].result.interrupted and len(fits) > len(variants)):
+            with contextlib.suppress(KeyboardInterrupt):
+                fits[-1].score()
+        if not any(fit.figures for fit in fits):
+            raise
+    return _comparison([fit for fit in fits if fit.figures], variants, interrupted=True)
 
 
-def check_table_path(path: PathLike) -> str:
-    return check_choice(f"the ending of {path}", Path(path).suffix.lower(), (".csv", ".json"))
+@dataclasses.dataclass
+class _Fit:
+    name: str
+    key: str
+    keywords: dict[str, Any]
+    result: FitResult
+    val: list[Dataset]
+    tests: list[Dataset]
+    window: int
+    figures: Row = dataclasses.field(default_factory=dict)
+    val_fit: float = -np.inf
+
+    def score(self) -> None:
+        model, window = self.result.model, self.window
+        outputs = [run[2] for run in replay(model, self.val, window)]
+        self.val_fit = nrmse_fit([record.y for record in self.val], outputs)
+        y = [record.y[window:] for record in self.tests]
+        y_hat = [output[window:] for output in predict(model, self.tests, window)]
+        self.figures = {
+            **{score.__name__: score(y, y_hat) for score in (bfr, nrmse_fit, rmse)},
+            "parameters": count_parameters(model),
+            **{size: getattr(model, size, None) for size in _SIZES[1:]},
+            "seconds": self.result.seconds,
+        }
+
+    @functools.cached_property
+    def faults(self) -> list[str]:
+        result = self.result
+        linear = any(c.chosen and c.family == "lti" for c in result.candidates)
+        found = {
+            "interrupted": result.interrupted,
+            "ran out of time": any(status.reason == "budget" for status in result.status),
+            "fell back to the linear model": linear and self.keywords.get("family") != "lti",
+            "diverged": not np.isfinite(self.figures["rmse"]),
+        }
+        return [fault for fault in found if found[fault]]
 
 
-def json_number(value: Any) -> Any:
-    """JSON has no infinity, which is the error of a simulation that diverged."""
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _comparison(fits: list[_Fit], variants: dict[str, Variant], interrupted: bool) -> Comparison:
+    groups = {fit.name: [other for other in fits if other.name == fit.name] for fit in fits}
+    runs = [
+        {"model": f.name, "seed": f.keywords["seed"], **f.figures, "note": "; ".join(f.faults)}
+        for group in groups.values()
+        for f in group
+    ]
+    comparison = Comparison(
+        tuple(_row(name, group, variants[name]) for name, group in groups.items()),
+        {name: max(group, key=lambda fit: fit.val_fit).result for name, group in groups.items()},
+        max(groups, key=lambda name: statistics.median(fit.val_fit for fit in groups[name])),
+        tuple(runs),
+        interrupted,
+    )
+    comparison._finished.update({f.key: f.result for f in fits if not f.result.interrupted})
+    return comparison
 
 
-def _sizes(family: str, options: dict[str, Any]) -> dict[str, Any]:
-    return {name: options[name] for name in family_of(family).sizes if name in options}
-
-
-def _named(models: Any) -> dict[str, Any]:
-    if isinstance(models, Mapping):
-        named = {str(name): model for name, model in models.items()}
-    else:
-        named = {}
-        for model in models if isinstance(models, list | tuple) else [models]:
-            name = model if isinstance(model, str) else type(model).__name__
-            named[f"{name} {len(named) + 1}" if name in named else name] = model
-    if not named:
-        raise LfrzooError(f"models is empty; name some of {', '.join(FAMILIES)}")
-    return named
-
-
-def _row(name: str, result: FitResult, tests: list[Dataset], window: int) -> dict[str, Any]:
-    model, y = result.model, np.concatenate([record.y[window:] for record in tests])
-    y_hat = np.concatenate([output[window:] for output in predict(model, tests, window)])
-    return {
-        "model": name,
-        **{score.__name__: score(y, y_hat) for score in (bfr, nrmse_fit, rmse)},
-        "parameters": count_parameters(model),
-        **{size: getattr(model, size, None) for size in ("nx", "n_p", "nw")},
-        "seconds": result.seconds,
-    }
+def _row(name: str, fits: list[_Fit], variant: Variant) -> Row:
+    row, columns = {}, {key: [fit.figures[key] for fit in fits] for key in fits[0].figures}
+    for key, values in columns.items():
+        median = statistics.median_low if key in _SIZES else statistics.median
+        row[key] = None if None in values else median(values)
+    row["seeds"] = count = len(fits)
+    for score in SCORES:
+        with np.errstate(invalid="ignore"):  # Between the infinite errors of runs that diverged.
+            spread = np.ptp(np.percentile(columns[score], [25, 75]))
+        row[f"{score}_spread"] = np.inf if np.isnan(spread) else float(spread)
+        row[f"{score}_worst"] = (max if score == "rmse" else min)(columns[score])
+    faults = collections.Counter(fault for fit in fits for fault in fit.faults)
+    notes = [f"{n} of {count} {fault}" if count > 1 else fault for fault, n in faults.items()]
+    if count < len(variant.seeds):
+        notes.append(f"stopped after {count} of {len(variant.seeds)} seeds")
+    notes += [f"without {key}" for key in variant.without if key not in LADDERS]
+    return {"model": name, **row, "note": "; ".join(notes)}

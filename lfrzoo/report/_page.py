@@ -24,6 +24,7 @@ from ._loop import report_loop
 from ._physics import draw_rest
 from ._residuals import draw_residuals
 from ._signals import draw_errors, draw_scheduling, draw_simulation
+from ._spread import spread
 from ._steady import draw_steady_states, draw_steps
 from ._training import candidates, history
 
@@ -84,6 +85,8 @@ def _figures(subject: Subject, verdict: Verdict) -> dict[str, Figure]:
     figures = {"simulation": draw_simulation(trial, verdict.linear)}
     if isinstance(subject, Comparison):
         figures["errors"] = draw_errors(rival_trials(subject, trial.records, trial.window))
+        if len(subject.runs) > len(subject.rows):
+            figures["spread"] = spread(subject)
     if not why_none(trial, verdict.residuals):
         figures["residuals"] = draw_residuals(trial, verdict.residuals)
     if rests := rest_samples(trial):

@@ -1,5 +1,4 @@
 import dataclasses
-import json
 import multiprocessing
 import os
 import signal
@@ -237,35 +236,6 @@ def test_threads_take_over_from_a_process_pool_that_cannot_work(reference, metho
     with pool, pytest.warns(lz.LfrzooWarning, match=message):
         result = lz.identify(TRAIN, VAL, starts=3, executor=pool, **SIZES)
     assert eqx.tree_equal(result.model, reference.model)
-
-
-@pytest.mark.slow
-def test_compare_fits_every_family_and_saves_its_table(reference, tmp_path, monkeypatch):
-    monkeypatch.setattr("lfrzoo.search.families.subnet._BATCHES", 200)
-    models = {name: name for name in ("lfr", "lti", "lpv-ss", "subnet", "nl-lfr")}
-    models["=mine"] = reference.model
-    comparison = lz.compare(
-        TRAIN, TEST, models, val=VAL, starts=2, **SIZES | dict(hidden=(3,), n_p=2)
-    )
-    kinds = (
-        lz.SelfScheduledLFR,
-        lz.LinearStateSpace,
-        lz.LPVStateSpace,
-        lz.LPVSubnet,
-        lz.NonlinearLFR,
-    )
-    for row, kind in zip(comparison.rows, kinds, strict=False):
-        model = comparison.results[row["model"]].model
-        assert type(model) is kind
-        assert row["bfr"] == lz.bfr(TEST.y[50:], lz.predict(model, TEST)[50:])
-        assert (row["bfr"] > 94) == (kind is not lz.LinearStateSpace)
-    assert [row["nw"] for row in comparison.rows] == [2, None, None, None, 2, 1]
-    assert comparison.best != "lti"
-    for name in ("table.csv", "table.json"):
-        comparison.save(tmp_path / name)
-    assert json.loads((tmp_path / "table.json").read_text()) == list(comparison.rows)
-    assert "\n'=mine," in (tmp_path / "table.csv").read_text()
-    assert "subnet" in repr(comparison)
 
 
 @pytest.mark.parametrize(

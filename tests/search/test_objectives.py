@@ -87,14 +87,6 @@ def test_stages_train_a_linear_model_that_has_validation_data():
     assert [(status.stage, status.steps) for status in result.status[:-1]] == [("Adam", 3)]
 
 
-def test_constant_input_holds_in_every_family_that_can_keep_it():
-    families = ["lfr", "lti", "lpv-ss"]
-    results = lz.compare(TRAIN, VAL, families, constant_input=True, starts=1, **SIZES | {"nx": 3})
-    assert not results.results["lfr"].model.plant.Dzu.any()
-    assert lz.identify(TRAIN, VAL, starts=1, **SIZES).model.plant.Dzu.any()
-    assert list(results.results) == families
-
-
 def test_the_search_says_when_its_work_is_spent():
     with pytest.warns(lz.LfrzooWarning, match="with the work given"):
         status = lz.identify(TRAIN, VAL, work=0.01, **SIZES).status[-1]

@@ -1,12 +1,13 @@
-"""Fit the LPV-LFR and its baselines under one budget, and score each on test data.
+"""Fit the LPV-LFR and its baselines with equal work, and score each on test data.
 
     lfrzoo compare rig.csv --u current --y speed --test new.csv --out table.csv
-    lfrzoo compare rig.csv --u current --y speed --family lfr --family lti
+    lfrzoo compare rig.csv --u current --y speed --family lfr --family lti --seeds 5 --out t.tex
 
 With no test data, the last 30 % of each record are set aside as such.
 """
 
 import argparse
+from typing import Any
 
 from ..._errors import LfrzooError
 from ...search._defaults import FAMILIES
@@ -21,13 +22,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--test-rows", type=parse_rows, metavar="A:B", help="the rows of --test, or else of FILE")
     add("--family", action="append", choices=FAMILIES, help="repeat for several (default: all)")
     add("--model", action="append", default=[], metavar="FILE", help="a model to train further")
-    add("--out", action="append", default=[], metavar="FILE", help="save the table: .csv or .json")
+    add("--seeds", type=int, default=1, metavar="N", help="fit each so often (default: 1)")
+    add_table_arguments(add)
     add("--report", metavar="FILE", help="also write an HTML report")
     add_search_arguments(parser)
 
 
+def add_table_arguments(add: Any) -> None:
+    add("--out", action="append", default=[], metavar="FILE", help=".csv, .json, .md or .tex")
+    add("--resume", metavar="FOLDER", help="keep finished fits there, and use those that are")
+
+
 def run(args: argparse.Namespace) -> int:
-    from ...comparison._compare import check_table_path, compare
+    from ...comparison._compare import compare
+    from ...comparison._formats import check_table_path
     from ...report._page import report
 
     inputs = [*args.files, *(args.val or ()), *(args.test or ()), *args.model]
@@ -45,7 +53,8 @@ def run(args: argparse.Namespace) -> int:
     models = {name: name for name in args.family or FAMILIES}
     models |= {path: load_model(path) for path in args.model}
     with search_options(args) as options:
-        comparison = compare(train, test, models, val=val, **options)
+        options |= {"val": val, "seeds": args.seeds, "resume": args.resume}
+        comparison = compare(train, test, models, **options)
     for path in args.out:
         comparison.save(path)
     print(comparison)
@@ -58,4 +67,4 @@ def run(args: argparse.Namespace) -> int:
             command=command_line(args),
             window=args.window,
         )
-    return 130 if any(result.interrupted for result in comparison.results.values()) else 0
+    return 130 if comparison.interrupted else 0

@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ...comparison._compare import json_number
+    from ...comparison._formats import json_number
     from ...diagnostics._judge import judge
     from ...diagnostics._trial import own_horizon
     from ...report._page import report
