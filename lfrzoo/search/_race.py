@@ -6,6 +6,7 @@ seed. So the result depends neither on the executor nor on the clock, unless tha
 
 import dataclasses
 import itertools
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,6 +33,7 @@ class Race:
     def __init__(self, standings: Standings, pool: Pool):
         self._standings, self._pool, self._plain = standings, pool, plain(standings)
         self._spent, self._limit, self._short_of_work = 0.0, standings.request.work, False
+        self._pause, self._short_of_time = np.inf, False
         self._compiled: set[Any] = set()
         # For each kind, the error of the leader that was last tried as that kind.
         self._met: dict[Any, float] = {}
@@ -46,9 +48,10 @@ class Race:
         if request.space.family.linear:
             self._settle(linear=True)
             return self._reason()
-        self._limit = request.work / 3
+        # Linear models get a third of the work, and of a budget.
+        self._limit, self._pause = request.work / 3, time.time() + request.budget / 3
         self._settle(linear=True)
-        self._limit, self._short_of_work = request.work, False
+        self._limit, self._pause, self._short_of_work = request.work, np.inf, False
         move = nonlinear if request.space.family.extends_linear else given
         starts, idle, record = move.first(standings, self._plain), 0, np.inf
         while self._train(starts) and standings.outcomes(False):
@@ -66,8 +69,10 @@ class Race:
         return self._reason()
 
     def _reason(self) -> Reason:
-        return self._standings.task.stop.reason() or (
-            "max_steps" if self._short_of_work else "converged"
+        if reason := self._standings.task.stop.reason():
+            return reason
+        return (
+            "budget" if self._short_of_time else "max_steps" if self._short_of_work else "converged"
         )
 
     def _fail(self) -> None:
@@ -140,7 +145,8 @@ class Race:
     @property
     def _open(self) -> bool:
         self._short_of_work |= self._spent >= self._limit
-        return self._spent < self._limit and not self._standings.task.stop.reason()
+        self._short_of_time |= (late := time.time() > self._pause)
+        return self._spent < self._limit and not (late or self._standings.task.stop.reason())
 
     def _train(self, proposed: Sequence[Any]) -> bool:
         """Run as many of the starts as the work allows. Returns whether there was any."""

@@ -20,7 +20,7 @@ from ._stress import ellipsoid, guarded, memory, rectified
 from ._task import Task
 
 HORIZONS = 5  # Evenly spread on a logarithmic scale, up to the length of a record.
-EXACT = 1e-8  # Of an output's variance. No use of a model feels an error below this.
+EXACT = 1e-8  # Of an output's variance. An error below this matters to no use of a model.
 
 
 class Score(NamedTuple):
@@ -75,7 +75,7 @@ def score(task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate
     if hypothesis.may_escape and records.loop.seen and not hypothesis.objective.predicts:
         errors[-1] += rectified(problem, iterate)
     unsettled = _unsettled(task, hypothesis, problem, iterate, errors[-1])
-    # Beside a model's free run, an error thirty times smaller is not felt either.
+    # Beside a model's free run, an error thirty times smaller matters to no one either.
     return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, unsettled)
 
 
