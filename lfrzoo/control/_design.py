@@ -167,7 +167,7 @@ def _survey(
         region = find_region(filter, goal, visited, y_range)
     except LfrzooError as error:
         refusal = error
-    if estimate is not None and (linear := stand_in(filter.dynamics, visited, region)) is not None:
+    if estimate is not None and (linear := stand_in(filter, visited, region)) is not None:
         estimator, goal, region, visited = _survey(estimate(linear), records, asked, y_range, None)
         region = replace(region, notes=(_STICKS, *region.notes))
     if region is None:

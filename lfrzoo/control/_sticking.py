@@ -11,6 +11,7 @@ from .._precision import to_numpy
 from ..models._lti import LinearStateSpace
 from ..models._model import with_extras
 from ._dynamics import Local, UnitDynamics, linearise_at
+from ._kalman import KalmanFilter
 from ._region import ControlRegion
 from ._tuning import Visited, step_response
 
@@ -22,13 +23,13 @@ _SAMPLES = 40
 
 
 def stand_in(
-    dynamics: UnitDynamics, visited: Visited, region: ControlRegion | None
+    filter: KalmanFilter, visited: Visited, region: ControlRegion | None
 ) -> LinearStateSpace | None:
     """The best linear fit to the model along the data, if that is the better one to design on.
 
     `region` is `None` if the model's own steady states allow no design.
     """
-    n, points = dynamics.order, np.hstack(visited[:3])
+    dynamics, n, points = filter.dynamics, filter.dynamics.order, np.hstack(visited[:3])
     images = np.hstack(to_numpy(_images(dynamics, *visited[:3])))
     M = np.linalg.lstsq(points - points.mean(axis=0), images - images.mean(axis=0))[0].T
     A, B, C, D = (M[i, j] for i, j in itertools.product(np.s_[:n, n:], repeat=2))
@@ -44,7 +45,8 @@ def stand_in(
             x = np.clip(local.A @ x + local.B, -1e50, 1e50)
         return np.sum((local.C @ x + local.D) * usual, axis=(1, 2)) / (np.sum(usual**2) or 1)
 
-    if region is None:
+    # The filter's response time is that of the model in the middle of the data.
+    if region is None or samples < _STUCK * filter.response:
         # The steady input that each unit of the outputs takes.
         rests = np.linalg.svd(np.c_[A - np.eye(n), linear.B])[2][n:].T
         takes = rests[n:] @ np.linalg.pinv(M[n:, : n + nu] @ rests)
