@@ -29,7 +29,10 @@ from ._tuning import follow, within_rate_limit
 from ._velocity import solve_riccati
 
 # The settings that belong to one method alone.
-_METHODS = {"mpc": ("y_min", "y_max", "horizon", "preview", "iterations"), "lpv": ("guarantee",)}
+_METHODS = {
+    "mpc": ("y_min", "y_max", "horizon", "preview", "iterations", "qp_iterations"),
+    "lpv": ("guarantee",),
+}
 _METHODS["pid"] = ()
 _DEFAULT_PEAK = 1.7
 _ATTEMPTS = 4
@@ -56,6 +59,7 @@ def design(
     horizon: int | None = None,
     preview: int | None = None,
     iterations: int | None = None,
+    qp_iterations: int | None = None,
     guarantee: bool | None = None,
     estimator: Estimator | None = None,
     sensitivity: float | None = None,
@@ -92,6 +96,8 @@ def design(
             loop takes to settle.
         preview: For `"mpc"`, how many coming samples of the reference `step` may be given.
         iterations: For `"mpc"`, the most Gauss-Newton steps in one sample; 3 by default.
+        qp_iterations: For `"mpc"`, the most Newton steps on the limits in each of those. Both cap
+            the work of a step. By default 6, or 50 with `du_max` or a limit on y.
         guarantee: For `"lpv"`, `True` insists on a proof by multipliers, and `False` tries none.
             By default a proof is taken if it raises the cost of a step by at most 6 %.
         estimator: An `Estimator` of this model, if the default one is too slow or too noisy.
@@ -104,7 +110,7 @@ def design(
         d_valid: The same for d.
     """
     settings = dict(y_min=y_min, y_max=y_max, horizon=horizon, preview=preview)
-    settings |= dict(iterations=iterations, guarantee=guarantee)
+    settings |= dict(iterations=iterations, qp_iterations=qp_iterations, guarantee=guarantee)
     given = {name: value for name, value in settings.items() if value is not None}
     for name in given.keys() - _METHODS[check_choice("method", method, _METHODS)]:
         raise LfrzooError(f"{name} is no setting of method={method!r}; drop it, or change method")

@@ -8,13 +8,16 @@ from ._dynamics import Local, linearise_at
 from ._estimator import Estimator
 from ._goal import ControlGoal
 from ._mpc import PredictiveController
+from ._qp import NEWTON_STEPS
 from ._region import ControlRegion
 from ._velocity import increments, riccati, settling_time
 
 _SHORTEST, _LONGEST = 15, 400
-_MOVES = 14
+# A plan that follows a preview, or a limit on y, needs more moves than one that meets a step.
+_MOVES, _MORE_MOVES = 10, 14
 # An unstable model may magnify an error this much over the horizon.
 _GROWTH = 50.0
+_QP_ITERATIONS = 6
 
 
 def design_mpc(
@@ -25,6 +28,7 @@ def design_mpc(
     horizon: int | None = None,
     preview: int = 0,
     iterations: int = 3,
+    qp_iterations: int | None = None,
 ) -> PredictiveController:
     preview, iterations = check_count("preview", preview, 0), check_count("iterations", iterations)
     local = linearise_at(estimator._filter.dynamics, region.x, region.v, region.d)
@@ -46,23 +50,28 @@ def design_mpc(
     columns = np.r_[np.ones(local.A.shape[-1], bool), Q > 0]
     terminal = (vectors * np.sqrt(values.clip(min=0))).T @ np.eye(len(columns))[columns]
     limits_y = bool(np.isfinite([goal.y_min, goal.y_max]).any())
+    if qp_iterations is None:  # Limits on u alone are the quickest to settle.
+        qp_iterations = (
+            NEWTON_STEPS if limits_y or np.isfinite(goal.du_max).any() else _QP_ITERATIONS
+        )
     return PredictiveController(
         estimator,
         goal,
         region,
         terminal,
-        _knots(horizon),
+        _knots(horizon, _MORE_MOVES if preview or limits_y else _MOVES),
         horizon,
         iterations,
         limits_y,
+        check_count("qp_iterations", qp_iterations),
         preview=preview,
     )
 
 
-def _knots(horizon: int) -> tuple[int, ...]:
+def _knots(horizon: int, moves: int) -> tuple[int, ...]:
     """Every sample at first, and then ever fewer."""
     knots = [0]
-    for left in range(min(_MOVES, horizon) - 1, 0, -1):
+    for left in range(min(moves, horizon) - 1, 0, -1):
         reached = knots[-1] + 1
         knots.append(max(reached, round(reached * (horizon / reached) ** (1 / left)) - 1))
     return tuple(knots)

@@ -231,7 +231,11 @@ class KalmanFilter(eqx.Module):
         """Predict the next sample under the input `u`."""
         local = self.dynamics.linearise(*self.signals(belief, u))
         mean, F = self.next_mean(local.x_next, self.split(belief.mean)[1]), self.matrices(local)[0]
-        P = F @ belief.covariance @ F.T + self.process
+        n, P = self.dynamics.order, belief.covariance
+        # F P Fᵀ. The rows of the disturbances are constant and sparse, which exported code uses.
+        for _ in range(2):
+            P = jnp.concatenate([F[:n] @ P, self.carry[n:] @ P[n:]]).T
+        P += self.process
         shrink = jax.lax.rsqrt(jnp.maximum(jnp.diag(P) / _LARGEST_VARIANCE, 1))
         P = (P + P.T) / 2 * shrink[:, None] * shrink[None]
         past = jnp.concatenate([u[None], belief.past[:-1]])

@@ -15,7 +15,7 @@ from ._dynamics import Local
 from ._goal import ControlGoal
 from ._kalman import Belief, known
 from ._model_based import AbstractModelBasedController
-from ._qp import NEWTON_STEPS, STIFFNESS, Limits, descend
+from ._qp import STIFFNESS, Limits, descend
 from ._velocity import STATE_PRICE
 
 # A breach of a limit on y costs this many times a tracking error of the same size.
@@ -36,6 +36,7 @@ class PredictiveController(AbstractModelBasedController):
         horizon: The samples that it predicts, beyond the dead time.
         iterations: The most Gauss-Newton steps in one sample.
         limits_y: Whether there is a limit on any output.
+        qp_iterations: The most Newton steps on the limits, in each Gauss-Newton step.
     """
 
     terminal: Float[Values, "rows order+ny"]
@@ -43,6 +44,7 @@ class PredictiveController(AbstractModelBasedController):
     horizon: int = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
     limits_y: bool = eqx.field(static=True)
+    qp_iterations: int = eqx.field(static=True)
 
     _why_fixed: ClassVar[str] = "design it with any finite y_min or y_max, which can then be moved"
 
@@ -51,6 +53,7 @@ class PredictiveController(AbstractModelBasedController):
         require(self, "terminal", len(self.terminal) <= self.terminal.shape[1], "of its size")
         require(self, "knots", rising, "rising from 0 within the horizon")
         require(self, "horizon or iterations", self.horizon * self.iterations > 0, "positive")
+        require(self, "qp_iterations", self.qp_iterations > 0, "positive")
 
     @property
     def _tunable(self) -> tuple[str, ...]:
@@ -77,17 +80,16 @@ class PredictiveController(AbstractModelBasedController):
         dynamics = self.estimator._filter.dynamics
         problem = _Problem(self, state, dynamics.scale("y", reference))
 
-        def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            plan, going = problem.improve(carry[0])
-            return plan, carry[1] + 1, going
+        def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            return carry[0] + 1, *problem.improve(carry[1])
 
-        start = state.plan.ravel(), jnp.int32(0), jnp.bool_(True)
-        plan, _, more = jax.lax.while_loop(
-            lambda c: c[2] & (c[1] < self.iterations), iterate, start
+        start = jnp.int32(0), state.plan.ravel(), jnp.bool_(True), jnp.bool_(False)
+        _, plan, more, cut_short = jax.lax.while_loop(
+            lambda c: c[2] & (c[0] < self.iterations), iterate, start
         )
         plan = plan.reshape(state.plan.shape)
         shift = self._basis(np.add(self.knots, 1)).astype(plan.dtype)
-        return jnp.dot(shift, plan), dynamics.unscale("u", plan[0]), more
+        return jnp.dot(shift, plan), dynamics.unscale("u", plan[0]), more | cut_short
 
     def _basis(self, times: np.ndarray) -> Float[np.ndarray, "time moves"]:
         """How the input at these samples depends on the plan. Before the first it does not."""
@@ -97,7 +99,8 @@ class PredictiveController(AbstractModelBasedController):
     def _describe(self) -> list[str]:
         title = (
             f"predictive control, horizon {self.horizon} samples with {len(self.knots)} moves, "
-            f"at most {self.iterations} iteration(s) a sample"
+            f"at most {self.iterations} iteration(s) a sample, "
+            f"each with {self.qp_iterations} for the limits"
         )
         if self.preview:
             title += f"; preview {self.preview} samples"
@@ -236,8 +239,23 @@ class _Problem:
         slopes = _Terms(jnp.concatenate(errors), jnp.concatenate(rows))
         return self._terms(plan, y + self.biases, drift), slopes
 
-    def improve(self, plan: Array) -> tuple[Array, Array]:
-        """One Gauss-Newton step, shortened until the cost falls, and whether another is due."""
+    def _within_limits(self, plan: Array) -> Array:
+        """Each move in turn clipped to the limits on its change, and then to those on u."""
+        nu, gaps = self.basis.shape[1], np.diff(self.controller.knots, prepend=-1)
+
+        def clip(last: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+            move, room = now[0], now[1] * self.high[len(plan) : len(plan) + nu]
+            move = jnp.clip(jnp.clip(move, last - room, last + room), self.low[:nu], self.high[:nu])
+            return move, move
+
+        moves = plan.reshape(-1, nu), gaps.astype(plan.dtype)
+        return jax.lax.scan(clip, self.last[:nu], moves)[1].ravel()
+
+    def improve(self, plan: Array) -> tuple[Array, Array, Array]:
+        """One Gauss-Newton step, shortened until the cost falls.
+
+        Also returns whether another is due, and whether the solve for the limits was cut short.
+        """
         now, slopes = self.linearise(plan)
         H, hard = slopes.errors.T @ slopes.errors, 2 * len(plan)
         soft = _SOFTNESS * jnp.sum(slopes.rows[hard:] ** 2, axis=0)
@@ -249,7 +267,11 @@ class _Problem:
             return terms.errors @ terms.errors + limits.cost(terms.rows)
 
         slope = now.errors @ slopes.errors
-        step, _, more = descend(H, slope, slopes.rows, now.rows, limits, NEWTON_STEPS)
+        step, _, more = descend(
+            H, slope, slopes.rows, now.rows, limits, self.controller.qp_iterations
+        )
+        # A solve that was cut short may break limits, and then would seem worse than no step.
+        step = jnp.where(more, self._within_limits(plan + step) - plan, step)
         before = cost(now)
         promised = cost(_Terms(now.errors + slopes.errors @ step, now.rows + slopes.rows @ step))
         # Near the optimum the gain is lost in rounding, which must not stop the last steps.
@@ -268,4 +290,4 @@ class _Problem:
         held = jnp.tile(self.last[: self.basis.shape[1]], len(self.controller.knots))
         escaped = ~jnp.isfinite(before + jnp.sum(H))
         plan = jnp.where(escaped, held, jnp.where(better, known(plan + length * step, plan), plan))
-        return plan, escaped | (better & (more | ~agreed))
+        return plan, escaped | (better & ~agreed), more

@@ -28,13 +28,15 @@ from ._variants import VARIANTS, Variant
 
 _ROWS = 5
 # A table, or a derivative, must lower the logarithm of the cost by this much.
-_PAYS = 0.03
+_PAYS = 0.02
 # In the logarithm of the cost: the price of missing a margin by all of it, for a peak that the user
 # asked for, for one that is to hold where the plant allows, and for a variant of the plant.
 _INSISTED, _WISHED, _ON_VARIANT = 300.0, 20.0, 3.0
 # The search aims this share below a peak, since it meets its constraints only roughly.
 _ALLOWANCE = 0.003
-_BATCH, _DRAWS, _ROUNDS, _FEASIBLE, _STARTS = 8, 128, 8, 48, 2
+_BATCH = 8
+# Random settings are drawn in rounds until so many meet the margins. The best few are improved.
+_DRAWS, _ROUNDS, _FEASIBLE, _STARTS = 128, 8, 48, 2
 # The settings of a loop: log |Kp|, log |Ki|, log Td, log (Td/Tf), b, log (Tt/Ti), and each Kff.
 _KP, _KI, _TD, _FILTER, _B, _TT, _KFF = range(7)
 _LIMITS = [(-14, 14), (-25, 14), (-4, 9), (0, np.log(30)), (0, 2), (-5, 2)]
@@ -57,6 +59,8 @@ class _Design(NamedTuple):
 
 
 class _Judge(eqx.Module):
+    """Scores a design. `ends` has the range of each signal that may schedule a loop."""
+
     steps: Steps
     loops: Loops
     ends: Float[np.ndarray, "2 ny 1+nd"]
@@ -67,11 +71,8 @@ class _Judge(eqx.Module):
         tracked, levels = np.array(self.tracked, float), np.linspace(-1, 1, _ROWS)
         rows = jnp.tensordot(levels[:, None] ** np.arange(3.0), design.settings, 1)
         Kp, Ki, Td, ratio = (jnp.exp(rows[..., k]) for k in (_KP, _KI, _TD, _FILTER))
-        Kp, Ki, Td = (
-            a * factor[None]
-            for a, factor in ((Kp, design.signs), (Ki, design.signs * tracked), (Td, design[2]))
-        )
-        middle = design.settings[0]
+        Kp, Ki = Kp * design.signs[None], Ki * (design.signs * tracked)[None]
+        Td, middle = Td * design.derivative[None], design.settings[0]
         Tt = jnp.exp(middle[:, _KP] - middle[:, _KI] + middle[:, _TT])
         own = np.eye(len(self.steps.goal.effort))[:, self.inputs] * tracked
         ends = jnp.sum(self.ends * design.schedule[None, None], axis=2)
@@ -217,7 +218,7 @@ def design_pid(
     ends = np.array(
         [np.c_[f(region.y, 0), [f(region.d, 0)] * len(tracked)] for f in (np.min, np.max)]
     )
-    ends[1] = np.maximum(ends[1], ends[0] + 1e-6)
+    ends[1] = np.maximum(ends[1], ends[0] + 0.01)
     inputs = _pair(loops, tracked, float(estimator._filter.response))
     steps = Steps(estimator, goal, region, noise, hold)
     judge = _Judge(steps, loops, ends, inputs, tuple(tracked.tolist()))

@@ -1,7 +1,7 @@
 """Least squares with limits, in few enough operations to be compiled to C.
 
 Limits are stiff quadratic penalties. The cost is then piecewise quadratic, and Newton's method
-with an exact line search ends as soon as the set of broken limits stays the same: after one
+ends as soon as the set of broken limits stays the same: after one
 iteration in most samples of a control loop.
 """
 
@@ -16,6 +16,9 @@ from jaxtyping import Array, Float
 STIFFNESS = 1e4
 NEWTON_STEPS = 50
 _LINE_STEPS = 20
+# The first steps are taken whole, so that each may take up or release many limits at once. That
+# mostly ends within them; the line search after them makes sure that it ends.
+_WHOLE_STEPS = 8
 
 
 class Limits(NamedTuple):
@@ -50,7 +53,7 @@ def solve_qp(
 
 
 def descend(
-    H: Array, slope: Array, G: Array, rows: Array, limits: Limits, most: Array | int
+    H: Array, slope: Array, G: Array, rows: Array, limits: Limits, most: int
 ) -> tuple[Array, Array, Array]:
     """`solve_qp` in at `most` so many steps: s, the steps taken, and whether more were due."""
 
@@ -62,8 +65,13 @@ def descend(
         direction = -solve_definite(H + G.T @ (stiff[:, None] * G), smooth + (stiff * excess) @ G)
         along = G @ direction
         same = (jnp.sign(limits.excess(at + along)) == jnp.sign(excess)).all()
-        line = direction @ H @ direction, direction @ smooth, at, along
-        length = _line_search(*line, limits, same)
+
+        def search() -> Array:
+            return _line_search(direction @ H @ direction, direction @ smooth, at, along, limits)
+
+        length = jnp.ones((), s.dtype)
+        if most > _WHOLE_STEPS:
+            length = jax.lax.cond(same | (count < _WHOLE_STEPS), lambda: length, search)
         return s + length * direction, count + 1, ~same & (length > 0)
 
     start = jnp.zeros_like(slope), jnp.int32(0), jnp.bool_(True)
@@ -71,7 +79,7 @@ def descend(
 
 
 def _line_search(
-    curvature: Array, slope: Array, at: Array, along: Array, limits: Limits, done: Array
+    curvature: Array, slope: Array, at: Array, along: Array, limits: Limits
 ) -> Float[Array, ""]:
     """The root of the cost's piecewise linear derivative, by Newton's method in a bracket."""
 
@@ -87,5 +95,5 @@ def _line_search(
         return jnp.where(inside, root, (low + high) / 2), low, high, count + 1, exact
 
     one = jnp.ones_like(slope)
-    start = one, 0 * one, jnp.inf * one, jnp.int32(0), done
+    start = one, 0 * one, jnp.inf * one, jnp.int32(0), jnp.bool_(False)
     return jax.lax.while_loop(lambda c: ~c[4] & (c[3] < _LINE_STEPS), narrow, start)[0]

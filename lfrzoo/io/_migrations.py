@@ -12,6 +12,7 @@ import numpy as np
 from ..control._controller import AbstractController
 from ..control._goal import ControlGoal
 from ..control._kalman import KalmanFilter
+from ..control._mpc import PredictiveController
 from ..control._sensors import trusting
 from ..models._extras import Extras
 from ..models._model import AbstractScaledModel
@@ -31,6 +32,8 @@ def _to_version_3(cls: type, fields: Fields) -> Fields:
     if cls is KalmanFilter:
         scaling = fields["dynamics"].scaling
         return {f"{g}_sensors": trusting(len(getattr(scaling, g))) for g in "yd"} | fields
+    if cls is PredictiveController:
+        fields = {"qp_iterations": 50} | fields
     if issubclass(cls, AbstractController):
         return {"notes": ()} | fields
     return vars(Extras()) | fields if cls is Extras else fields

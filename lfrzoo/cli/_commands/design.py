@@ -37,6 +37,7 @@ _COUNTS = {
     "horizon": "mpc: the samples to predict beyond the dead time",
     "preview": "mpc: the coming samples of the reference that the controller reads",
     "iterations": "mpc: the most Gauss-Newton steps in a sample (default: 3)",
+    "qp_iterations": "mpc: the most Newton steps on the limits in each of those",
 }
 
 
@@ -73,7 +74,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for name, text in _PER_CHANNEL.items():
         add("--" + name.replace("_", "-"), type=_numbers, metavar="X", help=text)
     for name, text in _COUNTS.items():
-        add("--" + name, type=int, metavar="N", help=text)
+        add("--" + name.replace("_", "-"), type=int, metavar="N", help=text)
     add(
         "--guarantee",
         action=argparse.BooleanOptionalAction,

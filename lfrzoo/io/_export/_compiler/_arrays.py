@@ -16,6 +16,10 @@ from ._writer import Writer, bare, number
 
 # A sum of so few terms is shorter, and faster, when it is written out.
 _LONGEST_WRITTEN_OUT = 4
+# A longer sum of products takes this many terms in each pass, which spares most of the counting.
+_TERMS_A_PASS = 8
+# A constant factor is written out without its zeros if the others are so few, in all and in share.
+_MOST_NONZEROS, _MOST_DENSITY = 1000, 0.4
 _COMBINERS = {"sum": "add", "prod": "mul"}
 
 
@@ -101,6 +105,13 @@ def _reduce(c: Writer, op: Operation, x: Tensor) -> Tensor:
 
 def _dot(c: Writer, op: Operation, *operands: Tensor) -> Tensor:
     (summed, batch), out = op.params["dimension_numbers"], op.outputs[0]
+    plain = is_real(out.dtype) and len(summed[0]) == 1 and not batch[0]
+    for side, node in enumerate(op.inputs if plain else ()):
+        if node.known and np.count_nonzero(node.value) <= min(
+            _MOST_NONZEROS, _MOST_DENSITY * np.size(node.value)
+        ):
+            other = c.store(operands[1 - side]).first(summed[1 - side])
+            return _sparse_dot(c, np.moveaxis(node.value, summed[side][0], -1), other, side)
     shape = [*out.shape, *(operands[0].shape[axis] for axis in summed[0])]
     shared, inner = range(len(batch[0])), range(len(out.shape), len(shape))
     free, factors = itertools.count(len(shared)), []
@@ -108,7 +119,47 @@ def _dot(c: Writer, op: Operation, *operands: Tensor) -> Tensor:
         x = x.first([*own_batch, *own_summed])
         axes = [*shared, *inner, *itertools.islice(free, len(x.shape) - len(shared) - len(inner))]
         factors.append(spread(c, x, shape, axes))
-    return _fold(c, combine("({0} * {1})", factors, is_real(out.dtype)), inner, "({0} + {1})")
+    products = combine("({0} * {1})", factors, is_real(out.dtype))
+    if not plain or shape[-1] <= _LONGEST_WRITTEN_OUT:
+        return _fold(c, products, inner, "({0} + {1})")
+    result = c.new(out.shape, True)
+    if len(shape) == 3 and factors[0] == factors[1].take([1, 0, 2]):
+        with c.count(shape[0]) as i, c.count(shape[1], i) as j:
+            c.line(f"{result[i, j]} = {result[j, i]} = {_long_sum(c, products.member([i, j]))};")
+    else:
+        with c.each(out.shape) as i:
+            c.line(f"{result[i]} = {_long_sum(c, products.member(i))};")
+    return result
+
+
+def _long_sum(c: Writer, terms: Tensor) -> str:
+    """An expression for the sum of a vector, after a loop over most of it if it is long."""
+    step = _TERMS_A_PASS if len(terms.template) < 50 else 1
+    passes, rest = divmod(terms.size, step) if terms.size > 2 * step else (0, terms.size)
+    parts = [terms[terms.size - rest + k] for k in range(rest)]
+    if passes:
+        parts.insert(0, total := c.variable("0", True)[[]])
+        with c.count(passes) as i:
+            now = (terms.window([k], [passes], [step])[i] for k in range(step))
+            c.line(f"{total} = {' + '.join([total, *now])};")
+    return " + ".join(parts)
+
+
+def _sparse_dot(c: Writer, constant: np.ndarray, x: Tensor, side: int) -> Tensor:
+    """The last axis of `constant`, which is operand `side`, summed with the first of `x`."""
+    shapes = [constant.shape[:-1], x.shape[1:]][:: -1 if side else 1]
+    out = c.new([*shapes[0], *shapes[1]], True)
+    with c.each(x.shape[1:]) as i:
+        for row in np.ndindex(constant.shape[:-1]):
+            factors = {k: constant[row][k] for k in np.flatnonzero(constant[row])}
+            terms = [
+                ("" if a == 1 else f"{number(a, True)} * ") + x[[k, *i]] for k, a in factors.items()
+            ]
+            target = out[[*i, *row] if side else [*row, *i]]
+            for k in range(0, max(len(terms), 1), 2 * _TERMS_A_PASS):
+                total = " + ".join(terms[k : k + 2 * _TERMS_A_PASS]) or "0"
+                c.line(f"{target} {'+=' if k else '='} {total};")
+    return out
 
 
 def _cumulate(c: Writer, op: Operation, x: Tensor) -> Tensor:
