@@ -52,6 +52,13 @@ def not_finite(A, v):
     return *out, jnp.isfinite(1 / (v - 0.7)), jnp.clip(v, np.r_[-np.inf, np.zeros(5)], np.inf)
 
 
+def long_and_sparse_products(A, v):
+    sparse, tall = np.eye(6, k=1) - 2.5 * np.eye(6, k=-2), jnp.tile(A, (7, 1))[:41]
+    wide, cube = np.arange(123.0).reshape(3, 41) * [[0], [1], [0]], np.stack([sparse, sparse.T])
+    out = sparse @ A, A @ sparse, v @ sparse, cube @ v, jnp.dot(A, cube), sparse[0] @ v, wide @ tall
+    return *out, tall.T @ tall, tall.T @ tall[::-1], tall[:, 0] @ tall, A @ A.T, jnp.sin(v) @ v
+
+
 def integers(A, v):
     i, up = whole(v), v > 0
     out = i // 3, i % 3, abs(i), i**2, i.sum(), i.max(), up.any(), up.all(), ~up ^ (v < 1)
@@ -154,6 +161,7 @@ def flow(A, v):
 CASES = [
     elementwise,
     not_finite,
+    long_and_sparse_products,
     integers,
     layouts,
     reductions,
