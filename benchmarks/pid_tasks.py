@@ -112,14 +112,13 @@ def against_simc(lag: int, delay: int) -> dict:
         Kc, Ti = lag / 2 / (closed + theta), min(lag, 4 * (closed + theta))
         Kp, Ti, Td = Kc * (1 + Td / Ti), Ti + Td, Td / (1 + Td / Ti)
         pid = task.design(model, "pid", sensitivity=(bound := peak(Kp, Kp / Ti, Kp * Td, Td / 10)))
-        theirs = min(
-            peer(task, pid, np.array([[Kp, Ti, Td, 10, b, 1]])) for b in np.linspace(0, 2, 21)
-        )
-        g = pid.gains
+        theirs = [peer(task, pid, np.array([[Kp, Ti, Td, 10, b / 10, 1]])) for b in range(21)]
+        g, ours = pid.gains, task.run(in_python(pid))[0]
         rows[f"lag {lag}, dead time {delay}, SIMC {name}"] = {
             "SIMC's peak": bound,
             "our peak on the plant": peak(*(a[0, 0] for a in (g.Kp, g.Ki, g.Kd, g.Tf))),
-            "cost over SIMC's with its best b": task.run(in_python(pid))[0] / theirs,
+            "cost over SIMC's": ours / theirs[10],
+            "the same, if SIMC gets its best set-point weight": ours / min(theirs),
         }
     return rows
 
