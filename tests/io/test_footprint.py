@@ -26,7 +26,8 @@ def work(function, *shape):
 
 def test_a_loop_counts_as_often_as_it_may_run():
     def looped(test):
-        return lambda x: jax.lax.while_loop(test, lambda c: (c[0] + 1, jnp.tanh(c[1])), (2, x))[1]
+        body, first = lambda c: (c[0] + 1, jnp.tanh(c[1])), np.int32(2)
+        return lambda x: jax.lax.while_loop(test, body, (first, x))[1]
 
     assert work(looped(lambda c: (c[1][0] > 0.1) & (c[0] < 9)), 5).calls == 7 * 5
     assert work(looped(lambda c: c[1][0] > 0.1), 5).calls == math.inf
