@@ -16,6 +16,7 @@ from .._text import printable
 Row = dict[str, Any]
 Cells = tuple[list[str], list[list[str]]]  # A header, and rows of text.
 
+_MARKDOWN = r"[][\\`*|~$:@]|\b_+|_+\b|(?<=www)\."  # Inside a word, _ is plain.
 _LATEX = {
     **{sign: "\\" + sign for sign in "{}$&#_%"},
     **{sign: "{" + sign + "}" for sign in "[*`"},  # `\\` would take them for its arguments.
@@ -65,7 +66,7 @@ def json_number(value: Any) -> Any:
 def _markdown(header: list[str], rows: list[list[str]]) -> str:
     def plain(cell: str) -> str:
         text = html.escape(_one_line(cell), quote=False)
-        return re.sub(r"[][\\`*_|~$:@]|(?<=www)\.", lambda sign: f"&#{ord(sign[0])};", text)
+        return re.sub(_MARKDOWN, lambda signs: f"&#{ord(signs[0][0])};" * len(signs[0]), text)
 
     first, *rest = ([*map(plain, row)] for row in (header, *rows))
     rule = [":--"] + ["--:"] * (len(header) - 1)

@@ -126,7 +126,7 @@ def test_a_mistake_in_the_last_entry_costs_no_fit(calls, last, options, message)
 
 def test_every_format_has_the_notes_and_keeps_names_as_text(calls, tmp_path):
     calls.ends = {0: "budget", 1: "linear", 3: "linear"}
-    name = "=a|b_c_ <i>&\\input{x} $1$ 5%\n[d](http://e)"
+    name = "=a|b_c _d_ <i>&\\input{x} $1$ 5%\n[d](http://e)"
     comparison = lz.compare(LAG, OTHER, {name: "lfr", "[b": "lfr"}, seeds=2)
     texts = {}
     for ending in ("csv", "json", "md", "tex"):
@@ -139,7 +139,7 @@ def test_every_format_has_the_notes_and_keeps_names_as_text(calls, tmp_path):
     assert [*csv.reader(texts["csv"].splitlines(True))][1][0] == "'" + name
     first, second = texts["tex"].splitlines()[5:7]
     assert first.startswith(
-        r"=a\textbar{}b\_c\_ \textless{}i\textgreater{}\&\textbackslash{}input\{x\} \$1\$ 5\%"
+        r"=a\textbar{}b\_c \_d\_ \textless{}i\textgreater{}\&\textbackslash{}input\{x\} \$1\$ 5\%"
     )
     assert second.startswith("{[}b & ")
     page = pytest.importorskip("markdown").markdown(texts["md"], extensions=["tables"])
@@ -280,3 +280,12 @@ def test_a_model_that_identify_cannot_train_goes_to_fit_and_its_row_says_what_it
     comparison = lz.compare(LAG, OTHER, models, stages=[lz.Adam(2)], starts=1)
     assert type(comparison.results["LPVSubnet"].model) is lz.LPVSubnet
     assert [row["note"] for row in comparison.rows] == ["without starts", ""]
+
+
+def test_the_paper_command_says_what_stands_in_for_the_gyroscope(calls, monkeypatch, capsys):
+    monkeypatch.delenv("LFRZOO_DATA", raising=False)
+    calls.ends = {0: "raises"}
+    assert main("paper --system cmg".split()) == 130
+    output = capsys.readouterr()
+    assert "LFRZOO_DATA is not set" in output.err and "on our simulator's records" in output.out
+    assert 90 < float(output.out.splitlines()[1].split()[3]) < 100
