@@ -39,13 +39,13 @@ def condition(plant: Matrices, gain: float = 1.0) -> Conditioned:
     (x, w, outer), n = plant.parts, plant.nx + plant.nw
     M, T, s = plant.M.copy(), np.eye(plant.nx), np.ones(plant.nw)
     for _ in range(_SWEEPS):
-        reach, sight = _gramians(M, plant.nx)
-        step = _balance(reach, sight)
-        heard = np.sum(M[x.stop :, x] @ reach * M[x.stop :, x], 1)
-        heard += np.sum(M[x.stop :, x.stop :] ** 2, 1)
-        felt = np.sum(sight @ M[x, x.stop :] * M[x, x.stop :], 0)
-        felt += np.sum(M[x.stop :, x.stop :] ** 2, 0)
-        factors = _equalise(heard[: plant.nw], felt[: plant.nw])
+        controllability, observability = _gramians(M, plant.nx)
+        step = _balance(controllability, observability)
+        of_rows = np.sum(M[x.stop :, x] @ controllability * M[x.stop :, x], 1)
+        of_rows += np.sum(M[x.stop :, x.stop :] ** 2, 1)
+        of_columns = np.sum(observability @ M[x, x.stop :] * M[x, x.stop :], 0)
+        of_columns += np.sum(M[x.stop :, x.stop :] ** 2, 0)
+        factors = _equalise(of_rows[: plant.nw], of_columns[: plant.nw])
         M[x], M[w] = step @ M[x], factors[:, None] * M[w]
         M[:, x], M[:, w] = np.linalg.solve(step.T, M[:, x].T).T, M[:, w] / factors
         if M.shape[1] > n:
@@ -83,13 +83,13 @@ def gramian(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     return total
 
 
-def _balance(reach: np.ndarray, sight: np.ndarray) -> np.ndarray:
+def _balance(controllability: np.ndarray, observability: np.ndarray) -> np.ndarray:
     """The change of state that makes both Gramians equal and diagonal."""
 
     def root(matrix: np.ndarray) -> np.ndarray:
         values, vectors = np.linalg.eigh(matrix)
         return vectors * np.sqrt(np.maximum(values, 1e-14 * np.abs(values).max()))
 
-    left = root(sight)
-    U, hankel, _ = np.linalg.svd(left.T @ root(reach))
+    left = root(observability)
+    U, hankel, _ = np.linalg.svd(left.T @ root(controllability))
     return (left @ U / np.sqrt(hankel)).T

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 
 from .._errors import LfrzooError, check_not_result, check_positive, warn
 from .._precision import in_float64
@@ -66,7 +67,7 @@ def discretise(
             f"model is a {type(model).__name__}, not a continuous model; get one from "
             "identify(train, continuous=True)"
         )
-    ts, span = check_positive("ts", ts), check_positive("ts", ts) / model.time_unit
+    span = (ts := check_positive("ts", ts)) / model.time_unit
     tolerance = tolerance if tolerance == math.inf else check_positive("tolerance", tolerance)
     inner = check_model(model.model, "discretise", (type(model.model),))
     if type(inner) is LinearStateSpace:
@@ -107,17 +108,14 @@ def _probe(model: ContinuousModel, ts: float, data: Records | None) -> Track:
         check_record(replace(scaling, ts=None), "data", record)
         t = np.r_[0, np.cumsum(steps_of(record, own)[:-1])]
         rows = max(int(np.searchsorted(t, _MOST * ts)), 2)
-        u, d, _ = resampled(t[:rows], scaled_track(scaling, record).part(0, rows), ts).part(
-            0, _MOST
-        )
+        even = resampled(t[:rows], scaled_track(scaling, record).part(0, rows), ts)
+        u, d, _ = even.part(0, _MOST)
     else:
-        from scipy.ndimage import uniform_filter1d
-
         rng, n = np.random.default_rng(0), int(np.clip(_TYPICAL_STEPS * own / ts, _FEWEST, _MOST))
         stay = int(np.clip(4 * own / ts, 2, n // 20))
         rows = np.cumsum(rng.random(n) < 1 / stay)
         u, d = (rng.uniform(-1, 1, (n + 1, size))[rows] for size in (model.nu, model.nd))
-        d = uniform_filter1d(d, stay, axis=0)
+        d = scipy.ndimage.uniform_filter1d(d, stay, axis=0)
     return Track(u, d, np.full((len(u), model.ny), np.nan))
 
 
@@ -146,7 +144,8 @@ def _approximate(model: Any, track: Track, span: float, tolerance: float) -> tup
         return float(shares.max()) if np.isfinite(shares).all() else math.inf
 
     if type(model) in SCHEDULED:
-        p = _schedule(model, x[rows], track.part(0, rows.stop))
+        schedule = jax.jit(jax.vmap(lambda *sample: model.scheduler(*sample)))
+        p = np.asarray(schedule(x[rows], track.u[rows] - model.scaling.u0, track.d[rows]))
         with contextlib.suppress(LfrzooError):  # The LFR is ill-posed, or has overflowed.
             lfr = _lfr(model, np.clip(np.nan_to_num(p).mean(axis=0), -1, 1), span)
             if (found := error(_run(lfr, track, x0)[1], y)) <= tolerance:
@@ -157,12 +156,6 @@ def _approximate(model: Any, track: Track, span: float, tolerance: float) -> tup
             substeps, coarse, y = 2 * substeps, y, integrated(4 * substeps)[1]
             found = error(coarse, y)
     return SampledModel(model, 1.0, substeps), found
-
-
-def _schedule(model: Any, x: Matrix, track: Track) -> Matrix:
-
-    schedule = jax.jit(jax.vmap(lambda *sample: model.scheduler(*sample)))
-    return np.asarray(schedule(x, track.u - model.scaling.u0, track.d))
 
 
 def _lfr(model: Any, centre: np.ndarray, span: float) -> SelfScheduledLFR:

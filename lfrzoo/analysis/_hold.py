@@ -4,24 +4,21 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+import scipy
 
 from ..models._box_scheduler import BoxScheduler
 from ..models._fields import replace
 from ..models._scheduler import LinearTanhScheduler, ResNetScheduler
+from ..simulation._stream import Matrix
 from ._matrices import Matrices
-
-Matrix = Float[np.ndarray, "_ _"]
 
 
 def hold(rates: Matrix, span: float) -> tuple[Matrix, Matrix]:
     """For ẋ = `rates` [x; v] and a constant v: the maps to x after `span`, and to its mean."""
-    from scipy.linalg import expm
-
     nx, n = rates.shape
     generator = np.zeros((n + nx, n + nx))
     generator[:nx, :n], generator[n:, :nx] = span * rates, np.eye(nx)
-    flow = np.asarray(expm(generator))
+    flow = np.asarray(scipy.linalg.expm(generator))
     return flow[:nx, :n], flow[n:, :n]
 
 
@@ -40,10 +37,8 @@ def reading_ahead(scheduler: Any, state: Matrix) -> Any:
         return replace(scheduler, inner=reading_ahead(scheduler.inner, state))
     if type(scheduler) not in (LinearTanhScheduler, ResNetScheduler) or "x" not in scheduler.reads:
         return scheduler
-    change, seen = (
-        np.eye(scheduler.W.shape[1]),
-        scheduler.nx + scheduler.nu * ("u" in scheduler.reads),
-    )
+    change = np.eye(scheduler.W.shape[1])
+    seen = scheduler.nx + (scheduler.nu if "u" in scheduler.reads else 0)
     change[: scheduler.nx, :seen] = state[:, :seen]
     changes = {"W": scheduler.W @ change}
     if isinstance(scheduler, ResNetScheduler):

@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from ._conditioning import balancing_step, gramian
@@ -26,14 +27,12 @@ def prove_linear(plant: Matrices) -> tuple[float | None, Proof] | None:
     Both are found in balanced coordinates. In a companion form, say, P is too ill-conditioned for
     any check, and the response cannot be computed to many digits.
     """
-    from scipy.linalg import matrix_balance, schur
-
     if abs(worst_pole(plant)[0]) >= 1:
         return None
     x, none = plant.parts[0], np.zeros((0, 0))
     # The Gramians need powers of A, which only a triangular form gives accurately.
-    A, (sizes, _) = matrix_balance(plant.M[x, x], permute=False, separate=True)
-    plant = _transformed(plant, T := schur(A)[1].T / sizes)
+    A, (sizes, _) = scipy.linalg.matrix_balance(plant.M[x, x], permute=False, separate=True)
+    plant = _transformed(plant, T := scipy.linalg.schur(A)[1].T / sizes)
     for _ in range(_SWEEPS):
         if np.linalg.cond(step := balancing_step(plant.M, plant.nx)) < _BALANCED:
             break
@@ -56,8 +55,6 @@ def h_infinity(plant: Matrices) -> float:
     crosses a level only at the angles of a pencil's eigenvalues, so that if it exceeds the level
     anywhere, it does so midway between two of them.
     """
-    from scipy.linalg import eigvals
-
     n, (A, B, C, D) = plant.nx, _blocks(plant)
 
     def peak(angles: np.ndarray) -> float:
@@ -73,7 +70,7 @@ def h_infinity(plant: Matrices) -> float:
         x, costate, u = pick[:n], pick[n : 2 * n], pick[2 * n :]
         y = c @ x + d @ u
         left = np.vstack([A @ x + b @ u, costate - c.T @ y, u - d.T @ y])
-        z = eigvals(left, np.vstack([x, A.T @ costate, b.T @ costate]))
+        z = scipy.linalg.eigvals(left, np.vstack([x, A.T @ costate, b.T @ costate]))
         angles = np.unique(np.r_[0, np.pi, np.abs(np.angle(z[np.isfinite(z)]))])
         found = peak((angles[1:] + angles[:-1]) / 2)
     return level * (1 + _TOLERANCE / 2)
@@ -81,13 +78,11 @@ def h_infinity(plant: Matrices) -> float:
 
 def _storage_matrices(plant: Matrices, gain: float) -> list[np.ndarray]:
     """Solutions of the bounded-real Riccati equation, which may prove the gain too."""
-    from scipy.linalg import solve_discrete_are
-
     A, B, C, D = _blocks(plant.scaled(u=gain**-0.5, y=gain**-0.5))
     loss = 1 - np.abs(np.linalg.eigvals(A)).max()
     Q, R = C.T @ C + 0.01 * _TOLERANCE * loss * np.eye(plant.nx), D.T @ D - np.eye(plant.nu)
     with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-        return [gain * _symmetric(solve_discrete_are(A, B, Q, R, s=C.T @ D))]
+        return [gain * _symmetric(scipy.linalg.solve_discrete_are(A, B, Q, R, s=C.T @ D))]
     return []
 
 

@@ -1,6 +1,7 @@
 """Evidence for and against well-posedness: a diagonal scaling, or a singular point."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from ._grid import box_grid
@@ -35,8 +36,6 @@ def find_scaling(plant: Matrices) -> tuple[Float[np.ndarray, " nw"], float]:
 
 
 def _descend(Dzw: np.ndarray, start: np.ndarray, order: int, weight: float) -> np.ndarray:
-    from scipy.optimize import minimize
-
     # The cost is convex in log s, so a local minimum is the global one.
     def cost(t: np.ndarray) -> tuple[float, np.ndarray]:
         U, sigma, Vt = np.linalg.svd(Dzw * np.exp(t - t[:, None]))
@@ -46,7 +45,7 @@ def _descend(Dzw: np.ndarray, start: np.ndarray, order: int, weight: float) -> n
 
     bounds = [(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)] * len(start)
     options = {"ftol": 1e-14, "gtol": 1e-10, "maxiter": 300}
-    found = minimize(cost, np.log(start), jac=True, bounds=bounds, options=options)
+    found = scipy.optimize.minimize(cost, np.log(start), jac=True, bounds=bounds, options=options)
     return np.exp(found.x)
 
 

@@ -78,8 +78,7 @@ class Dataset:
             fields[group], fields[group + "_names"] = signal, names
         fields["d"] = fields["d"] if fields["d_names"] else None
         fields["units"] = {str(name): str(unit) for name, unit in (units or {}).items() if unit}
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(fields)
 
     @property
     def nu(self) -> int:
@@ -108,10 +107,9 @@ class Dataset:
         part = copy.copy(self)
         for group in "uyd":
             if (signal := getattr(self, group)) is not None:
-                object.__setattr__(part, group, signal[rows])
+                vars(part)[group] = signal[rows]
         t = None if self.t is None else self.t[rows]
-        for name, value in time_fields(self.ts and self.ts * (rows.step or 1), t).items():
-            object.__setattr__(part, name, value)
+        vars(part).update(time_fields(self.ts and self.ts * (rows.step or 1), t))
         return part
 
     def __repr__(self) -> str:

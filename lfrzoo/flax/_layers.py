@@ -1,6 +1,5 @@
 """Equinox modules as NNX layers."""
 
-import dataclasses
 import functools
 import operator
 from typing import Any
@@ -18,14 +17,6 @@ from .._precision import to_numpy, working_dtype
 from ..models._model import AbstractModel
 
 
-@dataclasses.dataclass(frozen=True)
-class _Skeleton:
-    """A module without its arrays. Each leaf has the path of its variable, or else its value."""
-
-    treedef: Any
-    leaves: tuple[tuple[tuple[str, ...] | None, Any], ...]
-
-
 class _AbstractLayer(nnx.Module):
     """Holds a module's arrays in `weights`, as nested dicts named after the module's fields."""
 
@@ -40,15 +31,16 @@ class _AbstractLayer(nnx.Module):
             else:
                 entries.append((None, leaf))
         self.weights = nnx.data(nnx.traversals.unflatten_mapping(variables))
-        self._skeleton = nnx.static(_Skeleton(treedef, tuple(entries)))
+        # Each leaf has the path of its variable, or else its value.
+        self._treedef, self._leaves = nnx.static(treedef), nnx.static(tuple(entries))
 
     def _module(self) -> Any:
         weights: Any = self.weights
         leaves = [
             functools.reduce(operator.getitem, path, weights).get_value() if path else value
-            for path, value in self._skeleton.leaves
+            for path, value in self._leaves
         ]
-        return jax.tree.unflatten(self._skeleton.treedef, leaves)
+        return jax.tree.unflatten(self._treedef, leaves)
 
     def to_equinox(self) -> Any:
         """The module with the layer's present values, in NumPy float64 like any trained model.

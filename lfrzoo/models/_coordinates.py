@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 
 from ._contraction import cholesky
@@ -62,8 +63,6 @@ def _levels(reads: Bool[np.ndarray, "n n"]) -> Iterator[Bool[np.ndarray, "loops 
 
 
 def _for_loop(M: Square, nx: int, hint: Float[np.ndarray, " nw"]) -> Square | None:
-    from scipy.linalg import matrix_balance
-
     if nx and np.abs(np.linalg.eigvals(M[:nx, :nx])).max() >= 1:
         return None
     if nx == len(M):
@@ -71,7 +70,7 @@ def _for_loop(M: Square, nx: int, hint: Float[np.ndarray, " nw"]) -> Square | No
     w, rest = slice(nx, nx + len(hint)), np.ones(len(M) - nx - len(hint))
     scalings = [np.ones(len(hint))]
     if len(hint):
-        scalings += [hint, matrix_balance(M[w, w], permute=False, separate=True)[1][0]]
+        scalings += [hint, scipy.linalg.matrix_balance(M[w, w], permute=False, separate=True)[1][0]]
     sizes = (1, 4, 1 / 4, 16, 1 / 16, 256, 1 / 256) if len(hint) and len(rest) else (1,)
     for size, s in itertools.product(sizes, scalings):
         S = np.diag(np.r_[np.ones(nx), size / s, rest])
@@ -88,31 +87,29 @@ def _nearly_normal(A: Square) -> Square:
 
     It balances the Gramians of (A, I, I). A normal matrix has the most slack that its poles allow.
     """
-    from scipy.linalg import solve_discrete_lyapunov
-
     T = identity = np.eye(len(A))
     for sweep in range(8):
         now = _similar(A, T)
         if sweep >= 2 and np.linalg.norm(now, 2) < 1:
             break
-        sight, reach = (cholesky(solve_discrete_lyapunov(a, identity), 1) for a in (now.T, now))
-        U, hankel, _ = np.linalg.svd(sight.T @ reach)
+        gramians = (scipy.linalg.solve_discrete_lyapunov(a, identity) for a in (now.T, now))
+        left, right = (cholesky(gramian, 1) for gramian in gramians)
+        U, hankel, _ = np.linalg.svd(left.T @ right)
         # Of the changes that differ by a rotation, the symmetric one moves the states least.
-        _, sigma, Vt = np.linalg.svd((sight @ U / np.sqrt(hankel)).T @ T)
+        _, sigma, Vt = np.linalg.svd((left @ U / np.sqrt(hankel)).T @ T)
         T = Vt.T * sigma @ Vt
     return T
 
 
 def _bounded_real(M: Square, nx: int) -> Square | None:
     """A change of state that makes M a contraction. There is one if its H∞ norm is below 1."""
-    from scipy.linalg import solve_discrete_are
-
     A, B, C, D = M[:nx, :nx], M[:nx, nx:], M[nx:, :nx], M[nx:, nx:]
 
     def attempt(slack: float) -> Square | None:
         Q, R, S = C.T @ C + slack * np.eye(nx), D.T @ D - np.eye(len(D)), np.eye(len(M))
         try:
-            S[:nx, :nx] = np.linalg.cholesky(solve_discrete_are(A, B, Q, R, s=C.T @ D)).T
+            P = scipy.linalg.solve_discrete_are(A, B, Q, R, s=C.T @ D)
+            S[:nx, :nx] = np.linalg.cholesky(P).T
         except (np.linalg.LinAlgError, ValueError):
             return None
         return S[:nx, :nx] if np.linalg.norm(_similar(M, S), 2) < 1 else None

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
 
 from ._stream import Matrix, Stream, Vector
@@ -40,16 +41,10 @@ class Modes(NamedTuple):
 
     def matrices(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         """The real A, B, C and D, whose states are the `used` parts."""
-        turn, used = np.array([[0.0, -1], [1, 0]]), self.used
-        A = np.kron(np.diag(np.real(self.poles)), np.eye(2)) + np.kron(
-            np.diag(np.imag(self.poles)), turn
-        )
-        return (
-            A[np.ix_(used, used)],
-            _parts(self.B.T).T[used],
-            _parts(self.C.conj())[:, used],
-            self.D,
-        )
+        turn, used, pole = np.array([[0.0, -1], [1, 0]]), self.used, np.diag(self.poles)
+        A = np.kron(np.real(pole), np.eye(2)) + np.kron(np.imag(pole), turn)
+        B, C = _parts(self.B.T).T, _parts(self.C.conj())
+        return A[np.ix_(used, used)], B[used], C[:, used], self.D
 
     def vector(self) -> Vector:
         return np.concatenate([*(_parts(a).ravel() for a in self[:3]), self.D.ravel(), self.y0])
@@ -171,11 +166,9 @@ class _Filter:
 
     def __call__(self, span: slice, drive: np.ndarray, first: np.ndarray) -> np.ndarray:
         """`first` has the initial state of each track."""
-        from scipy.signal import lfilter
-
         x, edges, axes = np.empty_like(drive), self._edges, (1,) * (drive.ndim - 2)
         for i, pole in enumerate(self._poles):
-            x[i] = lfilter([0, 1], [1, -pole], drive[i])
+            x[i] = scipy.signal.lfilter([0, 1], [1, -pole], drive[i])
         # The filter ran from zero and through all tracks. A free response sets each one right.
         low, high = np.searchsorted(edges, [span.start, span.stop - 1], "right") - 1
         cuts = np.clip(edges[low : high + 2], span.start, span.stop) - span.start

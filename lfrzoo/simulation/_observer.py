@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from ..models._fields import Values
@@ -47,11 +48,9 @@ class Observer(eqx.Module):
 
 def kalman_gain(A: Matrix, C: Matrix, process: Matrix | None = None) -> Matrix:
     """The gain for unit noise on each output, and the covariance `process` or I on the state."""
-    from scipy.linalg import solve_discrete_are
-
-    unit = np.eye(len(C))
+    unit, process = np.eye(len(C)), np.eye(len(A)) if process is None else process
     try:
-        P = solve_discrete_are(A.T, C.T, np.eye(len(A)) if process is None else process, unit)
+        P = scipy.linalg.solve_discrete_are(A.T, C.T, process, unit)
     except ValueError:  # Also LinAlgError: an unstable mode that no output sees.
         return np.zeros(C.T.shape)
     return A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + unit)

@@ -79,14 +79,13 @@ def replay(
     frame, runs = Frame(model, "data", records), []
     nx, tracks = model.nx, [*map(frame.track, records)]
     given = None if x0 is None else initial_states(x0, len(records), nx)
-    observer = Observer.free(frame.model, frame.sizes[2])
+    observer, noise = Observer.free(frame.model, frame.sizes[2]), extras_of(model).noise
     if horizon is not None:
         horizon = check_count("horizon", horizon)
         observer = observer_of(frame.model, Stream(tracks[:1], frame.weights))
-    elif given is None and (noise := extras_of(model).noise) and noise.trained:
+    elif given is None and noise and noise.trained and not noise.gain.any():
         # A disturbance in the window must not be taken for an initial state.
         observer = Observer(frame.model, observer.gain, noise.decay, noise.drive)
-        observer = Observer.free(frame.model, frame.sizes[2]) if noise.gain.any() else observer
     simulator = Simulator(observer, frame.sizes)
     theta, point = simulator.theta, simulator.point(simulator.theta)
     for i, track in enumerate(tracks):
@@ -109,7 +108,7 @@ def replay(
 def cautions(model: Model, record: Dataset, x: np.ndarray, y_hat: Outputs) -> list[str]:
     """Reasons not to trust the states `x` and the outputs `y_hat` on `record`."""
     scaling, messages = getattr(model, "scaling", None), []
-    for group in "udy" * isinstance(scaling, Scaling):
+    for group in "udy" if isinstance(scaling, Scaling) else ():
         signal = getattr(record, group)
         columns = () if signal is None else signal.T
         for channel, values in zip(getattr(scaling, group), columns, strict=False):

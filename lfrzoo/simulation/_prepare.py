@@ -120,7 +120,7 @@ def check_record(scaling: Scaling, name: str, record: Dataset) -> None:
             f"{[c.name for c in scaling.d]}; give the record its d"
         )
     # A model without d ignores the record's, and a record may come without outputs.
-    for group in "u" + "y" * bool(record.ny) + "d" * bool(scaling.d):
+    for group in "u" + ("y" if record.ny else "") + ("d" if scaling.d else ""):
         check_channels(group, name, record, "the model", [c.name for c in getattr(scaling, group)])
     check_sample_time(name, record.ts, "the model", scaling.ts)
 

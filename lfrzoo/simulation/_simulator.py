@@ -42,7 +42,8 @@ class Simulator:
                 evaluate = shared(_Map, layout, fixed)
                 # Of live values only the shapes matter here, and compiling the map can wait.
                 nodes[i] = evaluate.node(fixed, flat(live), blank=any(own))
-                self._maps += [(span, evaluate, fixed)] * any(own)
+                if any(own):
+                    self._maps.append((span, evaluate, fixed))
             moving += [any(own)] * len(jax.tree.leaves(nodes[i]))
         layout, _, constants = lay_out(for_stepping(jax.tree.unflatten(treedef, nodes)), moving)
         self._kernels = shared(Kernels, layout, constants, self.nx, *sizes)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..simulation._stream import Matrix, Vector
 from ._problem import Iterate, Problem
@@ -77,18 +78,16 @@ class Normal:
 
     def solver(self, ridge: Vector) -> Callable[[Vector], Vector]:
         """Solves (H + diag(ridge)) step = g. Raises `LinAlgError` unless that is definite."""
-        from scipy.linalg import cho_factor, cho_solve
-
         n, (tracks, nx, _) = len(self.common), self.own.shape
         own = self.own + ridge[n:].reshape(tracks, nx, 1) * np.eye(nx)
         roots = np.linalg.inv(np.linalg.cholesky(own))
         cross = (roots @ self.cross.T.reshape(tracks, nx, n)).reshape(tracks * nx, n)
         rest = self.common + np.diag(ridge[:n]) - cross.T @ cross
-        factor = cho_factor(rest, check_finite=False)
+        factor = scipy.linalg.cho_factor(rest, check_finite=False)
 
         def solve(g: Vector) -> Vector:
             of_x0 = (roots @ g[n:].reshape(tracks, nx, 1)).ravel()
-            theta = cho_solve(factor, g[:n] - of_x0 @ cross, check_finite=False)
+            theta = scipy.linalg.cho_solve(factor, g[:n] - of_x0 @ cross, check_finite=False)
             x0 = (of_x0 - cross @ theta).reshape(tracks, 1, nx) @ roots
             return np.r_[theta, x0.ravel()]
 

@@ -56,7 +56,7 @@ class Pruning:
                 if kinds in failed:
                     break
                 before, size = len(self.gone), sizes.get(kinds[0])
-                for retrain in (False, True)[: 1 + newton]:
+                for retrain in (False, True) if newton else (False,):
                     self._thin(kinds, size, retrain=retrain)
                 failed = [*failed, kinds] if len(self.gone) == before else [kinds]
 
@@ -66,7 +66,8 @@ class Pruning:
             last = sum(kind in kinds for kind, _ in self.gone) + 1 == size
             if last or (retrain and (len(stayed) == _TRIES or self._stop.reason())):
                 return
-            stayed += [] if self._remove(left[0], retrain=retrain) else left[:1]
+            if not self._remove(left[0], retrain=retrain):
+                stayed.append(left[0])
 
     def _weakest(self, kinds: Sequence[str]) -> list[int]:
         norms = self._penalty.norms(self.iterate.theta[: self._problem.gain.start])
@@ -75,7 +76,7 @@ class Pruning:
 
     def _remove(self, i: int, *, retrain: bool) -> bool:
         problem, trial, members = self._problem, self.iterate, self._penalty.members
-        for pressure in _PRESSURES * retrain:
+        for pressure in _PRESSURES if retrain else ():
             # A norm is linear in its row's root, so this weighs the one group more.
             factors = np.where(np.arange(len(members)) == i, pressure / _BACKGROUND, 1)
             pressed = self._penalty._replace(members=members * factors[:, None] ** 2)

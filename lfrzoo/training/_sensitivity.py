@@ -36,7 +36,7 @@ def affordable(problem: Problem) -> tuple[int, bool]:
         return int(by_differences), True
     most = min(most, _KERNEL_WORK / ((n + nx) * (nx + ny) * (nx + 4)))
     enough = most * ny >= min(length * ny, _FEWEST * columns) and columns**3 < _PRODUCT_WORK / 4
-    return int(most) * bool(enough), False
+    return int(most) if enough else 0, False
 
 
 def part_of(problem: Problem, iterate: Iterate, samples: int) -> tuple[Problem, Iterate]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,14 +103,12 @@ def _of_map(name: str) -> bool:
 def describe(gone: Sequence[Group], model: Any) -> str:
     """What was taken out of `model`, in a sentence."""
     states = [i for i in range(model.order) if ("state", i) not in gone]
-
-    def parts() -> Iterator[str]:
-        for kind, words in (("state", "state(s)"), ("variable", "scheduling variable(s)")):
-            if count := sum(group[0] == kind for group in gone):
-                yield f"{count} {words}"
-        inputs = [f"x[{k}]" for k, i in enumerate(states) if ("x", i) in gone]
-        inputs += [getattr(model.scaling, s)[i].name for s, i in sorted(gone) if s in ("u", "d")]
-        if inputs:
-            yield f"the scheduler's input(s) {', '.join(inputs)}"
-
-    return f"The group penalty removed {'; '.join(parts()) or 'nothing; a larger sparsity may'}."
+    parts = []
+    for kind, words in (("state", "state(s)"), ("variable", "scheduling variable(s)")):
+        if count := sum(group[0] == kind for group in gone):
+            parts.append(f"{count} {words}")
+    inputs = [f"x[{k}]" for k, i in enumerate(states) if ("x", i) in gone]
+    inputs += [getattr(model.scaling, s)[i].name for s, i in sorted(gone) if s in ("u", "d")]
+    if inputs:
+        parts.append(f"the scheduler's input(s) {', '.join(inputs)}")
+    return f"The group penalty removed {'; '.join(parts) or 'nothing; a larger sparsity may'}."

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from statistics import median_high
 
 from ..._errors import LfrzooError, warn
 from .._limits import MAX_CHANNELS, MAX_LINE, check_limit
@@ -21,7 +22,6 @@ from ..text._layout import (
     footer_length,
     is_cut,
     is_value,
-    typical,
 )
 from ..text._quantities import join_units, unit_columns, without_units
 from ..text._settings import give_time_unit, is_setting, settings
@@ -37,7 +37,7 @@ def load(path: Path, options: Options) -> Table:
     begin = 0
     for _ in range(layout.start - 1):
         begin = text.index(b"\n", begin) + 1
-    least = typical(map(filled, layout.body))
+    least = median_high(map(filled, layout.body))
     decimal = options.decimal or proven_mark(cell for row in layout.body for cell in row)
     body = Body(
         text,
@@ -45,7 +45,7 @@ def load(path: Path, options: Options) -> Table:
         end=_end(text, begin, separator, least),
         line=layout.start,
         separator=separator,
-        size=typical(map(len, layout.body)),
+        size=median_high(map(len, layout.body)),
         least=least,
         named=filled(layout.names),
         decimal=decimal or ".",
@@ -80,7 +80,7 @@ def _find_layout(text: bytes, options: Options) -> tuple[str, list[Row], Layout]
     check_limit(max((filled(row.cells) for row, _ in pairs), default=0), MAX_CHANNELS, "channels")
     rows = [row for row, _ in pairs]
     if separator == SPACE and (body := body_of(rows)):
-        width = typical(map(len, body))
+        width = median_high(map(len, body))
         rows, units = [mend_titles(row, line, width) for row, line in pairs], unit_columns(body)
         for i, (row, _) in enumerate(pairs):
             if units and len(row.cells) == width - len(units) and not any(map(is_value, row.cells)):

@@ -4,8 +4,8 @@ import collections
 import dataclasses
 import itertools
 import re
-import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from statistics import median_high
 from typing import Any, NamedTuple
 
 from ..._errors import LfrzooError, warn
@@ -59,10 +59,6 @@ def is_value(cell: str) -> bool:
 def filled(cells: Sequence[str]) -> int:
     """The number of cells up to the last that is not empty."""
     return next((i + 1 for i in reversed(range(len(cells))) if cells[i]), 0)
-
-
-def typical(counts: Iterable[int]) -> int:
-    return statistics.median_high(counts)
 
 
 def footer_length(rows: Sequence[Sequence[str]]) -> int:
@@ -249,7 +245,7 @@ def _are_units(cells: Sequence[str], *, strictly: bool = False) -> bool:
 
 def _aligned(row: Row, body: list[list[str]], dense: set[int], *, sure: bool) -> list[str] | None:
     """The cells of a header row, each above its column; `None` if they do not line up."""
-    width = typical(map(filled, body))
+    width = median_high(map(filled, body))
     if row.comment and filled(row.cells) == 1 and len(words := row.cells[0].split()) == width:
         return words
     if len(row.cells) >= width or (len(row.cells) == 1 and (row.comment or sure)):

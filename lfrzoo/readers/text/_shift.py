@@ -3,11 +3,12 @@
 import itertools
 import re
 from collections.abc import Sequence
+from statistics import median_high
 
 from ..._errors import LfrzooError, warn
 from .._options import option
 from ._cells import as_number
-from ._layout import Layout, Row, filled, is_value, typical
+from ._layout import Layout, Row, filled, is_value
 from ._settings import is_setting
 
 _REMARK = re.compile(r"(?i)(?:comment|note|remark|event|marker|annotation|kommentar|bemerkung)\w*")
@@ -21,7 +22,7 @@ def check_names(rows: Sequence[Row], layout: Layout) -> None:
     if not (header := next((row for row in above if row.cells in (names, names[1:])), None)):
         return
     size = max(map(len, body))
-    width = typical(max((i + 1 for i, c in enumerate(r) if is_value(c)), default=0) for r in body)
+    width = median_high(filled([c if is_value(c) else "" for c in row]) for row in body)
     titles = list(itertools.zip_longest(names, layout.units, fillvalue=""))[: len(names)]
     named = filled(
         ["" if i >= width and _is_no_channel(*t) else t[0] for i, t in enumerate(titles)]

@@ -39,7 +39,9 @@ def breaks(steps: Steps, step: float, *, even: bool) -> Int[np.ndarray, " breaks
     """The rows that start anew after a gap or a step back; if `even`, after a repeat too."""
     if even:
         return np.flatnonzero((steps <= 0) | (steps > _GAP * step)) + 1
-    return np.flatnonzero((steps < 0) | (steps > _longest_step(steps, step))) + 1
+    # The steps may vary widely by themselves, so a gap is measured against the long ones.
+    longest = _GAP * max(step, float(np.quantile(steps, 0.9, method="lower")))
+    return np.flatnonzero((steps < 0) | (steps > longest)) + 1
 
 
 def first_fault(t: Instants, steps: Steps, step: float) -> Fault | None:
@@ -99,11 +101,6 @@ def roundest(step: float, doubt: float) -> float:
             if abs(candidate - step) <= doubt + 1e-12 * step:
                 return candidate
     return step
-
-
-def _longest_step(steps: np.ndarray, ts: float) -> float:
-    """Where a gap begins, in a record whose steps may vary widely by themselves."""
-    return _GAP * max(ts, float(np.quantile(steps, 0.9, method="lower")))
 
 
 def _residual(t: Instants) -> Instants:

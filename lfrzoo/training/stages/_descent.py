@@ -1,6 +1,6 @@
 """The Levenberg-Marquardt iteration."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -43,21 +43,25 @@ class Descent:
         self._box = np.full((2, len(sizes)), [[-np.inf], [np.inf]])
         self._box[:, : problem.gain.start] = problem.bounds or self._box[:, :1]
         self._damping, self._floor = damping, self.error + 1e-30
+        self.reason: Reason = "max_steps"
 
-    def run(self, steps: int, tolerance: float) -> Generator[None, None, Reason]:
-        """Yields after each accepted step."""
+    def run(self, steps: int, tolerance: float, every: int = 1) -> Iterator[int]:
+        """Yields the count of accepted steps, `every` so many and at the end. It sets `reason`."""
         gains = []
         for _ in range(steps):
             if isinstance(outcome := self._step(), str):
-                return outcome
-            yield
+                self.reason = outcome
+                break
             gains.append(outcome)
-            if len(gains) >= 10 and sum(gains[-10:]) < tolerance:
-                return "converged"
+            if len(gains) % every == 0:
+                yield len(gains)
             # Gauss-Newton converges fast near a sharp optimum, and need not wait for ten steps.
-            if len(gains) >= 3 and sum(gains[-3:]) < tolerance / 30 and gains[-1] < gains[-2]:
-                return "converged"
-        return "max_steps"
+            sharp = len(gains) >= 3 and sum(gains[-3:]) < tolerance / 30 and gains[-1] < gains[-2]
+            if sharp or (len(gains) >= 10 and sum(gains[-10:]) < tolerance):
+                self.reason = "converged"
+                break
+        if len(gains) % every:
+            yield len(gains)
 
     def finish(self, steps: int, tolerance: float) -> Iterate:
         """Run to the end."""

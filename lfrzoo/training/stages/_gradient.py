@@ -175,14 +175,9 @@ class _AbstractOptimistixStage(AbstractStage):
     def _run(self, problem: Problem, start: Iterate) -> Steps:
         if not np.isfinite(problem.cost(start)):
             return "diverged"
-        minimiser, arguments, n = (
-            self._minimiser(),
-            Arguments.of(problem, start),
-            problem.gain.start,
-        )
-        vector = good = jnp.asarray(np.r_[start.theta[:n], start.x0.ravel()])
-        step = 0
-        state, rejections = _start(minimiser, vector, arguments), 0
+        minimiser, arguments = self._minimiser(), Arguments.of(problem, start)
+        vector = good = jnp.asarray(np.r_[start.theta[: problem.gain.start], start.x0.ravel()])
+        state, step, rejections = _start(minimiser, vector, arguments), 0, 0
         while step < self.steps:
             count = np.int64(min(_REPORT_EVERY, self.steps - step))
             vector, state, taken, done, converged = _iterate(
@@ -214,7 +209,7 @@ def _on_bounds(
     n, free = problem.gain.start, problem.sizes()[: problem.gain.start] > 0
     inside = jnp.asarray(np.r_[iterate.theta[:n], iterate.x0.ravel()])
     released = dataclasses.replace(arguments, theta=jnp.asarray(iterate.theta), free=1.0 * free)
-    slope = np.asarray(_slope(inside, released))[:n]
+    slope = np.asarray(cost_and_slope(inside, released)[1])[:n]
     free &= ~presses(slope, iterate.theta[:n], *problem.bounds or ())
     if np.array_equal(free, arguments.free) and np.array_equal(
         inside[:n] * free, vector[:n] * free
@@ -223,15 +218,18 @@ def _on_bounds(
     return inside, dataclasses.replace(released, free=jnp.asarray(1.0 * free))
 
 
-@eqx.filter_jit
-def _slope(vector: Any, arguments: Any) -> Array:
-    return jax.grad(_objective, has_aux=True)(vector, arguments)[0]
+def _vector_cost(vector: Any, arguments: Arguments) -> Array:
+    """The cost of one vector: the model's values, then every x0."""
+    cut = len(vector) - arguments.x0.size
+    return tree_cost((vector[:cut], vector[cut:].reshape(arguments.x0.shape)), arguments)
+
+
+cost_and_slope = eqx.filter_jit(jax.value_and_grad(_vector_cost))
 
 
 def _objective(vector: Any, arguments: Any) -> tuple[Array, None]:
     # A line search backs away from infinity; NaN would make its comparisons meaningless.
-    x0 = vector[len(vector) - arguments.x0.size :].reshape(arguments.x0.shape)
-    cost = tree_cost((vector[: len(vector) - x0.size], x0), arguments)
+    cost = _vector_cost(vector, arguments)
     return jnp.where(jnp.isnan(cost), jnp.inf, cost), None
 
 

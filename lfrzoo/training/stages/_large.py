@@ -6,15 +6,15 @@ import time
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from ...simulation._stream import Vector
 from .._problem import Iterate, Problem
 from .._train import Stop, StoppedError, watched
 from ._descent import Descent
+from ._gradient import cost_and_slope
 from ._stage import AbstractStage, Steps
-from ._tree_cost import Arguments, from_tree, tree_cost
+from ._tree_cost import Arguments, from_tree
 
 _MEMORY = 60
 _REPORT_EVERY = 20
@@ -52,15 +52,6 @@ class ModalLevenbergMarquardt(AbstractStage):
         return "max_steps" if len(errors) > self.steps else "converged"
 
 
-@eqx.filter_jit
-def _cost_and_slope(vector: Any, arguments: Arguments) -> Any:
-    def cost(vector: Any) -> Any:
-        cut = len(vector) - arguments.x0.size
-        return tree_cost((vector[:cut], vector[cut:].reshape(arguments.x0.shape)), arguments)
-
-    return jax.value_and_grad(cost)(vector)
-
-
 @dataclasses.dataclass(frozen=True)
 class ScaledLBFGS(AbstractStage):
     """L-BFGS whose first guess of the Hessian is the diagonal of JᵀJ.
@@ -82,7 +73,7 @@ class ScaledLBFGS(AbstractStage):
         pairs, squares = collections.deque(maxlen=_MEMORY), collections.deque(maxlen=_PROBES_KEPT)
 
         def evaluate(vector: Vector, arguments: Arguments = arguments) -> tuple[float, Vector]:
-            cost, slope = map(np.asarray, _cost_and_slope(vector, arguments))
+            cost, slope = map(np.asarray, cost_and_slope(vector, arguments))
             return float(cost) if np.isfinite(slope).all() else np.inf, slope
 
         def probe() -> Vector:
@@ -97,8 +88,9 @@ class ScaledLBFGS(AbstractStage):
         squares.append(probe())
         stop = _sooner(self.stop, began, _TO_CONCLUDE)
         for step in range(1, self.steps + 1):
-            for _ in range(_FIRST_PROBES if step == 1 else step % _PROBE_EVERY == 0):
-                squares += [] if stop.reason() else [probe()]
+            for _ in range(_FIRST_PROBES if step == 1 else 0 if step % _PROBE_EVERY else 1):
+                if not stop.reason():
+                    squares.append(probe())
             diagonal = np.mean(squares, axis=0)
             diagonal += _FLOOR * np.median(diagonal[diagonal > 0])
             direction = -_inverse_hessian(slope, pairs, sizes**2 / diagonal, cost)

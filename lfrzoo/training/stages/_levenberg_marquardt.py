@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from ..._errors import check_count, check_positive
 from ...models._fields import as_matrix, check_shape
 from .._problem import Iterate, Problem
 from ._descent import Descent
-from ._stage import AbstractStage, Reason, Steps
+from ._stage import AbstractStage, Steps
 
 _REPORT_EVERY = 3
 
@@ -38,10 +38,9 @@ class LevenbergMarquardt(AbstractStage):
 
     def _run(self, problem: Problem, start: Iterate) -> Steps:
         descent = Descent(problem, start, self.shrinkage)
-        run = _Counted(descent.run(self.steps, self.tolerance))
-        for taken in run:
+        for taken in descent.run(self.steps, self.tolerance, _REPORT_EVERY):
             yield taken, descent.iterate, descent.error + problem.penalty(descent.iterate)
-        return run.reason
+        return descent.reason
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,31 +80,11 @@ class ObserverContinuation(LevenbergMarquardt):
             gain = iterate.theta[problem.gain] * fraction / self.fractions[max(i - 1, 0)]
             led = problem.observed(i == 0 and self.gain is None)
             descent = Descent(led, problem.with_gain(iterate, gain), self.shrinkage, start.theta)
-            run = _Counted(descent.run(self.steps, self.tolerance))
-            for taken in run:
+            taken = 0
+            for taken in descent.run(self.steps, self.tolerance, _REPORT_EVERY):
                 alone = problem.with_gain(descent.iterate, own)
                 yield before + taken, alone, problem.cost(alone)
-            iterate, before, reason = descent.iterate, before + run.count, run.reason
+            iterate, before, reason = descent.iterate, before + taken, descent.reason
             if reason == "diverged":
                 break
         return reason
-
-
-class _Counted:
-    """The number of steps that `run` has taken: every few, and at its end. Then its `reason`."""
-
-    def __init__(self, run: Generator[None, None, Reason]):
-        self._run, self.count = run, 0
-        self.reason: Reason = "max_steps"
-
-    def __iter__(self) -> Iterator[int]:
-        try:
-            while True:
-                next(self._run)
-                self.count += 1
-                if self.count % _REPORT_EVERY == 0:
-                    yield self.count
-        except StopIteration as stop:
-            self.reason = stop.value
-        if self.count % _REPORT_EVERY:
-            yield self.count
