@@ -46,12 +46,10 @@ class Finish:
             )
             if task.records.suspected and set_aside(parent._replace(hypothesis=own), task):
                 parent = parent._replace(hypothesis=own)
-            rivals = [self._trained(parent, task), _run(parent, task, [])]
-        # Parameters with a meaning are to come from all the data, unless that clearly harms.
-        doubt = 0 if parent.structure.family.stops_early else self.charges.uncertainty
-        outcome = min(
-            filter(None, rivals), key=lambda o: self.charges.rank(o) + doubt * (o is rivals[-1])
-        )
+            trained, unchanged = self._trained(parent, task), _run(parent, task, [])
+        # More data make a better model, so the parent stays only if it is clearly ahead.
+        rank, margin = self.charges.rank, self.charges.uncertainty
+        outcome = trained if trained and rank(trained) < rank(unchanged) + margin else unchanged
         if task.data(outcome.hypothesis).val is None:
             outcome = outcome._replace(best=outcome.best._replace(val=parent.best.val))
         return outcome._replace(status=parent.status + outcome.status)

@@ -19,6 +19,8 @@ def propose(standings: Standings, leader: Outcome) -> Iterator[Hypothesis]:
     independent = leader.independent * task.data(own).train.samples
     if own.objective.lags:
         yield own.trained_by(lags=0)
+    elif task.records.loop.seen:  # The predictor for a loop has such a model of its own.
+        return
     elif leader.independent < 0.5 and independent < _PLENTY * leader.parameters:
         yield own.trained_by(lags=lags(task))
 
