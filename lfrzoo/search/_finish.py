@@ -48,7 +48,7 @@ class Finish:
                 parent = parent._replace(hypothesis=own)
             trained, unchanged = self._trained(parent, task), _run(parent, task, [])
         # More data make a better model, so the parent stays only if it is clearly ahead.
-        rank, margin = self.charges.rank, self.charges.uncertainty
+        rank, margin = self.charges.rank, 2 * self.charges.uncertainty
         outcome = trained if trained and rank(trained) < rank(unchanged) + margin else unchanged
         if task.data(outcome.hypothesis).val is None:
             outcome = outcome._replace(best=outcome.best._replace(val=parent.best.val))
