@@ -1,26 +1,17 @@
-"""`identify` with little time, with one start, and on a million samples."""
+"""`identify` with little time, and on a million samples."""
 
 from functools import partial
 
 import jax.random as jr
 import numpy as np
 from common import (
-    PAPER_CMG,
     PAPER_MSD,
     describe,
-    fresh_gyroscope,
     peak_gb,
     score,
 )
 
 import lfrzoo as lz
-
-
-def gyroscope_in_one_start(seed: int) -> dict:
-    data = lz.zoo.benchmark("cmg")
-    result = lz.identify(data.train, seed=seed, starts=1, budget=25, **PAPER_CMG)
-    scores = [score(result.model, data.val), *fresh_gyroscope(result.model)]
-    return {"seed": seed, "scores": scores} | describe(result)
 
 
 def within_budget(name: str, budget: float, **options) -> dict:
@@ -55,7 +46,6 @@ BUDGETS = {
     "mirror, linear, 100 states": ("mirror", dict(family="lti", nx=100)),
 }
 CASES = {
-    **{f"cmg-one-start/{seed}": partial(gyroscope_in_one_start, seed) for seed in range(12)},
     **{
         f"budget/{label}/{budget}": partial(within_budget, name, budget, **options)
         for label, (name, options) in BUDGETS.items()

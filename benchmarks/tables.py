@@ -97,15 +97,6 @@ def headline() -> str:
     return table(["With no settings", "lfrzoo", "Best published, as quoted"], rows)
 
 
-def one_start() -> str:
-    found = sorted(runs("cmg-one-start"), key=lambda e: e["seed"])
-    rows = [
-        [label, *(f"{pick(e['scores']):.1f}" for e in found)]
-        for label, pick in (("Median BFR", median), ("Worst", min))
-    ]
-    return table(["Seed", *(e["seed"] for e in found)], rows)
-
-
 def stable() -> str:
     rows = []
     for name in ("dryer", "glass-furnace", "wiener-hammerstein", "cascaded-tanks"):
