@@ -35,17 +35,21 @@ validation:
   anchors: warn
 nav:
   - Getting started: index.md
+  - Which signal to play: experiment.md
   - Your own data: data.md
   - Fitting well: fitting.md
+  - Physics and your own modules: physics.md
   - Training by hand: fitting-by-hand.md
   - The report: report.md
   - Uncertainty: uncertainty.md
   - Continuous time: continuous.md
   - Certificates and linear views: analysis.md
   - Control design: control.md
+  - PID, PLCs and microcontrollers: pid.md
   - Export: export.md
   - Reuse in JAX and Flax: reuse.md
   - Baselines and trained models: zoo.md
+  - Comparing models: comparing.md
   - Examples: examples.md
   - Coming from another tool: migrating.md
   - The method: method.md

@@ -197,6 +197,18 @@ def control() -> str:
     return table([*header, "Worst offset", "`lpv` design"], rows)
 
 
+def control_rigs() -> str:
+    def cost(run: dict) -> str:
+        return f"{run['clean']:.2f} / {run['faults']:.2f}"
+
+    rows = []
+    for name, run in results("control_rigs").items():
+        ratio = run["PID"]["faults"]
+        peer = f"{ratio:.2f}" if ratio is not None and ratio < 100 else "falls"
+        rows.append([name, *(cost(run[k]) for k in ("mpc", "lpv", "no effort")), peer])
+    return table(["Plant", "`mpc`", "`lpv`", "`mpc`, no `effort`", "The PID with faults"], rows)
+
+
 def argument() -> str:
     run, rows = results("control")["mass-spring-damper"], []
     for name in ("one rational variable", "two affine variables"):

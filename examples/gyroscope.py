@@ -1,4 +1,4 @@
-"""The gyroscope: an LPV-LFR against the baselines, with the same data and the same time each."""
+"""The gyroscope: an LPV-LFR against the baselines, with the same data and the same work each."""
 
 import argparse
 
@@ -19,7 +19,7 @@ families = ["lfr", "lti"] if options.quick else ["lfr", "lpv-ss", "subnet", "nl-
 small = dict(nx=2, n_p=1, eta=2, dependency="affine", hidden=(), starts=2)
 sizes = small if options.quick else dict(nx=3, n_p=2, hidden=(6,))
 
-comparison = lz.compare(train, test, families, val=val, budget=30, **sizes)
+comparison = lz.compare(train, test, families, val=val, work=0.5, **sizes)
 print(comparison)
 
 if options.picture:

@@ -7,6 +7,7 @@ from pathlib import Path
 import lfrzoo as lz
 from lfrzoo.cli._main import _parser
 from lfrzoo.control._closed_loop import ClosedLoop
+from lfrzoo.control._controller import Status
 from lfrzoo.control._estimator import Estimate
 from lfrzoo.control._lpv import ScheduledController
 from lfrzoo.control._mpc import PredictiveController
@@ -21,8 +22,9 @@ MOVED = {"lfrzoo.compare(6: options)"}
 
 # Of classes that only functions make, these members are promised, and no others.
 RETURNED = {
-    PredictiveController: "init step model estimator preview horizon",
-    ScheduledController: "init step model estimator guaranteed bound",
+    PredictiveController: "init step retune status model estimator preview horizon",
+    ScheduledController: "init step retune status model estimator guaranteed bound",
+    Status: "x y load rejected limited unfinished outside",
     ClosedLoop: "reference y u cost offset",
     Estimate: "x p y load",
     Guard: "centre shape radius",
