@@ -3,8 +3,10 @@
 import json
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pytest
+from exported import outputs_of
 
 import lfrzoo as lz
 
@@ -24,3 +26,15 @@ def test_a_saved_encoder_gives_its_expected_state(x64):
     u, y, d = (np.array(s)[:2] for s in (EXPECTED["u"], EXPECTED["y"]["subnet"], EXPECTED["d"]))
     state = lz.load(FOLDER / "subnet.json").encode(u, y, d)
     np.testing.assert_allclose(state, EXPECTED["encoded"], atol=1e-12)
+
+
+THIRD = FOLDER.with_name("version-3")
+
+
+@pytest.mark.parametrize("name", json.loads((THIRD / "expected.json").read_text()))
+def test_a_sample_of_version_3_gives_its_expected_output_and_is_saved_whole(x64, tmp_path, name):
+    subject = lz.load(THIRD / f"{name}.json")
+    expected = json.loads((THIRD / "expected.json").read_text())[name]
+    np.testing.assert_allclose(outputs_of(subject), expected, rtol=0, atol=1e-7)
+    lz.save(subject, tmp_path / "again.json")
+    assert eqx.tree_equal(lz.load(tmp_path / "again.json"), subject)
