@@ -1,8 +1,7 @@
-"""Variants of one model, composed as PyTrees: another Dzw map, a scheduler of one's own."""
+"""Variants of one model: the paper's Dzw map, and a scheduler of one's own."""
 
 import argparse
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -21,6 +20,9 @@ class Softsign(lz.AbstractScheduler):
     W: jax.Array
     b: jax.Array
 
+    def __init__(self, nx, nu, nd, n_p, *, key):
+        self.W, self.b = 0.5 * jr.normal(key, (n_p, nx)), jnp.zeros(n_p)
+
     def __call__(self, x, u, d):
         a = self.W @ x + self.b
         return a / (1 + jnp.abs(a))
@@ -28,23 +30,14 @@ class Softsign(lz.AbstractScheduler):
 
 system, n = lz.systems.MassSpringDamper(), 1000 if options.quick else 6000
 train, val, test = (system.generate(n, key=jr.key(i)) for i in range(3))
-base = lz.identify(train, val, nx=2, n_p=1, eta=3, dependency="rational", hidden=(), starts=2).model
-
-# A new Dzw does not suit the trained Bw, which therefore starts again from zero.
-fresh = lz.WellPosedDzw(3, key=jr.key(0)), jnp.zeros((2, 3))
-swapped = eqx.tree_at(lambda m: (m.plant.dzw, m.plant.Bw), base, fresh)
-softsign = Softsign(base.scheduler.W[:, :2], base.scheduler.b)
-own = eqx.tree_at(lambda m: m.scheduler, base, softsign)
-
-steps = 30 if options.quick else 60
-stages = [lz.ObserverContinuation(steps // 4), lz.LevenbergMarquardt(steps)]
+sizes = dict(nx=2, n_p=1, eta=3, dependency="rational", starts=2 if options.quick else 4)
 results = {
-    "the paper's Dzw map": lz.fit(swapped, train, val, stages=stages),
-    "own scheduler": lz.fit(own, train, val, stages=stages),
-    "own scheduler, plant frozen": lz.fit(own, train, val, stages=stages, freeze=lambda m: m.plant),
+    "built in": lz.identify(train, val, hidden=(), **sizes),
+    "the paper's Dzw map": lz.identify(train, val, hidden=(), dzw=lz.WellPosedDzw, **sizes),
+    "own scheduler": lz.identify(train, val, scheduler=Softsign, **sizes),
 }
-for name, model in {"as identified": base, **{k: r.model for k, r in results.items()}}.items():
-    print(f"{name:28} test BFR {lz.bfr(test.y, lz.predict(model, test)):.2f} %")
+for name, result in results.items():
+    print(f"{name:20} test BFR {lz.bfr(test.y, lz.predict(result.model, test)):.2f} %")
 
 if options.picture:
     import matplotlib.pyplot as plt

@@ -8,7 +8,6 @@ from typing import Any
 from .._errors import check_choice
 from .._text import html_table
 from ..io._model_file import load as load_file
-from ..models._lfr import SelfScheduledLFR
 
 FOLDER = Path(__file__).parent / "models"
 
@@ -18,7 +17,8 @@ class Card:
     """What a trained model is, and how good.
 
     Attributes:
-        name: Its name in the zoo, which is also that of its benchmark.
+        name: Its name in the zoo, which is also that of its benchmark, but for a suffix such as
+            `-physics`.
         system: What it models.
         credit: Whose data trained it.
         units: The unit of each channel whose records give one.
@@ -26,6 +26,7 @@ class Card:
         metric: What `scores` measure.
         scores: Its score on each test record.
         command: The call that trained it.
+        note: What else to know before using it, if anything.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Card:
     metric: str
     scores: dict[str, float]
     command: str
+    note: str = ""
 
     def _rows(self) -> list[list[str]]:
         return [
@@ -44,6 +46,7 @@ class Card:
             ["structure", self.structure],
             [self.metric, ", ".join(f"{v:.4g} ({name})" for name, v in self.scores.items())],
             ["trained by", self.command],
+            *([["note", self.note]] if self.note else []),
         ]
 
     def __str__(self) -> str:
@@ -60,7 +63,7 @@ def names() -> list[str]:
     return list(_cards())
 
 
-def load(name: str) -> SelfScheduledLFR:
+def load(name: str) -> Any:
     """A trained model, by name."""
     return load_file(FOLDER / f"{check_choice('name', name, names())}.json")
 

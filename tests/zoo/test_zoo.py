@@ -6,6 +6,7 @@ import lfrzoo as lz
 from lfrzoo.cli import main
 
 NAMES = ["msd", "cmg", "silverbox", "wiener-hammerstein", "cascaded-tanks", "emps", "mirror"]
+LATER = ["cascaded-tanks-physics"]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -18,11 +19,19 @@ def test_each_model_loads_and_is_what_its_card_says(name):
     assert lz.certify(model, lmi=False).well_posed
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", LATER)
+def test_a_later_model_is_what_its_card_says_and_beats_the_first(name):
+    card, first = lz.zoo.card(name), lz.zoo.card(name.rpartition("-")[0])
+    assert str(lz.zoo.load(name)).startswith(card.structure)
+    assert card.scores["test"] < first.scores["test"] and name in str(first)
+
+
+@pytest.mark.parametrize("name", NAMES + LATER)
 def test_each_card_has_the_true_scores(request, name):
     if name != "msd":
         request.getfixturevalue("data_dir")
-    scores = lz.zoo.benchmark(name).score(lz.zoo.load(name))
+    system = name.rpartition("-")[0] if name in LATER else name
+    scores = lz.zoo.benchmark(system).score(lz.zoo.load(name))
     assert scores == pytest.approx(lz.zoo.card(name).scores, rel=1e-3)
 
 
@@ -54,7 +63,8 @@ def test_a_missing_record_says_where_to_get_it_and_where_to_put_it(monkeypatch, 
 
 def test_the_command_lists_shows_and_saves(capsys, tmp_path):
     assert main(["zoo"]) == 0
-    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()[1:]] == NAMES
+    listed = [line.split()[0] for line in capsys.readouterr().out.splitlines()[1:]]
+    assert listed == NAMES + LATER
     assert main(["zoo", "emps", "--out", str(tmp_path / "emps.json")]) == 0
     assert "Janot" in capsys.readouterr().out
     assert eqx.tree_equal(lz.load(tmp_path / "emps.json"), lz.zoo.load("emps"))
