@@ -7,6 +7,7 @@ from typing import Any, TypeVar, overload
 
 import jax
 import numpy as np
+import scipy
 
 from .._errors import LfrzooError, check_count, warn
 from .._precision import in_float64
@@ -184,9 +185,7 @@ def _prior(states: Matrix) -> Matrix:
 
 def _impulse(noise: NoiseModel) -> Matrix:
     """The disturbance on each output that follows an innovation of one standard deviation."""
-    from scipy.signal import lfilter
-
     pulse = np.eye(1, _NOISE_MEMORY)[0]
     filters = zip(noise.decay.T, noise.drive.T, strict=True)
-    responses = [lfilter(np.r_[1, b - a], np.r_[1, -a], pulse) for a, b in filters]
+    responses = [scipy.signal.lfilter(np.r_[1, b - a], np.r_[1, -a], pulse) for a, b in filters]
     return np.nan_to_num(np.array(responses).T).clip(-1e6, 1e6) * np.sqrt(noise.variance)

@@ -152,13 +152,8 @@ def carry_extras(source: Any, model: _Model) -> _Model:
     return with_extras(whole, **vars(source._extras) | {"covariance": None})
 
 
-def matrices_of(model: Family) -> Matrices:
-    """The LFR of a checked model on its scaled signals: with its delay lines, without its guard."""
-    return whole_matrices(model).delayed(delay_of(model))
-
-
 def own_matrices(model: Family) -> Matrices:
-    """The LFR from the delayed inputs u on, which has the model's own states alone."""
+    """The LFR of a checked model on its scaled signals, with neither delay lines nor guard."""
     plant = whole_matrices(model)
     return dataclasses.replace(plant, M=plant.M[:, : plant.nx + plant.nw + model.nu])
 
@@ -175,8 +170,8 @@ def whole_matrices(model: Family) -> Matrices:
 
 
 def in_user_units(model: Family) -> Matrices:
-    """The LFR in the user's units, on deviations from the operating point."""
-    scaling, plant = scaling_of(model), matrices_of(model)
+    """The same in the user's units, on deviations from the operating point."""
+    scaling, plant = scaling_of(model), whole_matrices(model)
     return plant.scaled(u=1 / input_scales(scaling, plant), y=scaling.scales("y"))
 
 

@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import uniform_filter1d
 
 from ..data._dataset import Dataset
+from ..models._model import extras_of
 from ._findings import Finding
-from ._trial import Trial, is_disturbed
+from ._trial import Trial
 from ._wording import percent
 
 # Drift is what an average over this many of the model's slowest time scale leaves.
@@ -25,7 +26,8 @@ def without_drift(trial: Trial, slowest: float) -> Trial | None:
 
     Only a model that was identified along with a disturbance is excused in this way.
     """
-    if trial.horizon or not trial.bounded or not is_disturbed(trial.model):
+    noise = extras_of(trial.model).noise
+    if trial.horizon or not (trial.bounded and noise and noise.trained):
         return None
     span = int(max(_DRIFT_SPAN * slowest, _SHORTEST_SPAN))
     drift = np.concatenate([_average(e, span) for e in np.split(trial.error, trial.starts[1:])])

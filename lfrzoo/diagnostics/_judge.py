@@ -14,6 +14,7 @@ from ..models._covariance import covariance_of
 from ..models._lti import LinearStateSpace
 from ..models._model import AbstractScaledModel, Model
 from ..models._own import adopt
+from ..models._parameters import Parameters
 from ..models._scaling import Scaling
 from ..search._identify import identify
 from ..simulation._limits import WINDOW
@@ -24,7 +25,6 @@ from ._bars import Bars
 from ._disturbances import drift, glitches, sensor_limits, without_drift, without_glitches
 from ._equilibria import Behaviour
 from ._findings import CORRELATED, Finding
-from ._physics import parameter_findings
 from ._residuals import residuals
 from ._signals import ends_flat, shared_samples
 from ._steady import behaviour_on, rest, undetermined_gains
@@ -77,7 +77,7 @@ def judge(
     ]
     findings = [
         *rules.divergence(trial),
-        *parameter_findings(trial),
+        *(Finding("Parameters", text) for text in Parameters(model).findings),
         *rest(trial, behaviour),
         *rules.with_next_test([finding for finding in poor if finding.serious], trial, known),
         *(finding for finding in poor if not finding.serious),

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import scipy
 
 from ..analysis._local import LocalModel
 from ._bars import Bars
@@ -55,15 +56,13 @@ def _indistinct(slow: Mode, fast: Mode, point: LocalModel, bars: Bars) -> bool:
 
 def _stands_out(mode: Mode, point: LocalModel, trial: Trial) -> bool:
     """Whether the mode's part of an output is clear of the error at the same frequencies."""
-    from scipy.signal import lfilter
-
     u = joined(trial.records, "u")
     if not (trial.bounded and np.ptp(u, axis=0).any()):
         return True
     poles, vectors = np.linalg.eig(point.A)
     i = np.abs(poles - mode.pole).argmin()
     drive = np.linalg.lstsq(vectors, point.B + 0j, rcond=1e-14)[0][i]
-    state = np.asarray(lfilter([0, 1], [1, -poles[i]], (u - u[0]) @ drive))
+    state = np.asarray(scipy.signal.lfilter([0, 1], [1, -poles[i]], (u - u[0]) @ drive))
     part = np.real(np.outer(state - state.mean(), point.C @ vectors[:, i]))
     part = part * 2 if mode.pole.imag else part
     part, error = (np.abs(np.fft.rfft(s, axis=0)) ** 2 for s in (part, np.nan_to_num(trial.error)))

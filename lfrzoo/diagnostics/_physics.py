@@ -7,9 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._precision import in_float64, to_numpy
-from ..models._parameters import Parameters
 from ..models._physics import physics_of
-from ._findings import Finding
 from ._trial import Trial
 
 _POINTS = 1500
@@ -22,10 +20,6 @@ class RestSamples(NamedTuple):
     name: str
     values: Float[np.ndarray, " point"]
     signals: dict[str, Float[np.ndarray, " point"]]
-
-
-def parameter_findings(trial: Trial) -> list[Finding]:
-    return [Finding("Parameters", text) for text in Parameters(trial.model).findings]
 
 
 @in_float64

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from ..data._dataset import Dataset
@@ -135,10 +136,8 @@ def undetermined_gains(
         lambda p: steady_gains(p).values, found.centre
     )
     for j, (name, _) in enumerate(trial.channels("u")):
-        signals, own = (
-            [r.u[:, j] for r in records],
-            slow[:, j].std() * np.sqrt(1 - min(mixed[j], 1)),
-        )
+        signals = [r.u[:, j] for r in records]
+        own = slow[:, j].std() * np.sqrt(1 - min(mixed[j], 1))
         steps = np.count_nonzero(np.diff(np.concatenate(signals))) < FEWEST_CHANGES
         if np.ptp(np.concatenate(signals)) == 0:
             cause, remedy = "never moves", "step it"
@@ -161,7 +160,5 @@ def undetermined_gains(
 
 
 def _lagged(signal: Float[np.ndarray, "time channel"], samples: float) -> np.ndarray:
-    from scipy.signal import lfilter
-
     pole = np.exp(-1 / samples)
-    return np.asarray(lfilter([1 - pole], [1, -pole], signal, axis=0))
+    return np.asarray(scipy.signal.lfilter([1 - pole], [1, -pole], signal, axis=0))

@@ -121,11 +121,6 @@ def own_horizon(model: Model) -> int | None:
     return 1 if noise is not None and noise.gain.any() else None
 
 
-def is_disturbed(model: Model) -> bool:
-    """Whether the model was trained along with its noise model."""
-    return bool((noise := extras_of(model).noise) and noise.trained)
-
-
 def residual_horizon(model: Model) -> int | None:
     """1 for a model with a noise model: it is then the one-step error that should be white."""
     return 1 if extras_of(model).noise else None
@@ -205,9 +200,8 @@ def _score(y: Float[np.ndarray, " time"], y_hat: Float[np.ndarray, " time"]) -> 
 def _scheduling(
     model: Model, records: list[Dataset], x: Float[np.ndarray, "time nx"]
 ) -> Float[np.ndarray, "time n_p"]:
-    if not (isinstance(model, AbstractScaledModel) and getattr(model, "n_p", 0)) or is_linear(
-        model
-    ):
+    scheduled = isinstance(model, AbstractScaledModel) and getattr(model, "n_p", 0)
+    if not scheduled or is_linear(model):
         return np.zeros((len(x), 0))
     d = joined(records, "d")[:, : model.nd]
     return np.array(_schedule(to_numpy(model), x, joined(records, "u"), d))

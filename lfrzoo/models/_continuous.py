@@ -147,7 +147,8 @@ class ContinuousModel(AbstractFlow):
         )
 
     def _structure(self) -> str:
-        return f"continuous {self.model._structure()}" + ", linear hold" * (self.hold == "linear")
+        hold = ", linear hold" if self.hold == "linear" else ""
+        return f"continuous {self.model._structure()}{hold}"
 
     def _timing(self) -> str:
         return f"typical step {self.ts:.6g} s"

@@ -192,10 +192,6 @@ def is_contraction(dzw: AbstractDzw) -> bool:
     return isinstance(dzw, _AbstractContraction) or dzw.diagonal_scaling() is not None
 
 
-def is_dzw(node: Any) -> bool:
-    return isinstance(node, AbstractDzw)
-
-
 def _square(matrix: Any) -> Any:
     matrix = as_matrix("Dzw", matrix)
     if matrix.shape[0] != matrix.shape[1]:

@@ -7,7 +7,7 @@ from .._errors import LfrzooError
 from ._model import AbstractScaledModel, check_scaling
 from ._plant import LFRPlant
 from ._scaling import Scaling
-from ._scheduler import AbstractScheduler, check_scheduler, describe_scheduler
+from ._scheduler import AbstractScheduler, check_scheduler
 from ._stable import StablePlant
 
 
@@ -70,6 +70,6 @@ class SelfScheduledLFR(AbstractScaledModel):
         if self._extras.noise and not any(map(np.any, scheduled)):
             return f"linear model, nx={self._order}, as an LFR whose scheduling has no effect"
         dependency = "rational" if self.plant.rational else "affine"
-        dependency = "stable " * isinstance(self.plant, StablePlant) + dependency
+        stable = "stable " if isinstance(self.plant, StablePlant) else ""
         sizes = f"nx={self._order}, n_p={self.n_p}, eta={self.plant.eta}"
-        return f"{dependency} LPV-LFR, {sizes}, {describe_scheduler(self.scheduler)}"
+        return f"{stable}{dependency} LPV-LFR, {sizes}, {self.scheduler._describe()}"

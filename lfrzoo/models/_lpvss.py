@@ -9,7 +9,7 @@ from ._fields import Values, as_matrix, check_shapes
 from ._linalg import matvec
 from ._model import AbstractScaledModel, check_scaling
 from ._scaling import Scaling
-from ._scheduler import AbstractScheduler, check_scheduler, describe_scheduler
+from ._scheduler import AbstractScheduler, check_scheduler
 
 
 class LPVStateSpace(AbstractScaledModel):
@@ -76,9 +76,7 @@ class LPVStateSpace(AbstractScaledModel):
         return blend(self.A, self.B), blend(self.C, self.D), p
 
     def _structure(self) -> str:
-        return (
-            f"affine LPV-SS, nx={self._order}, n_p={self.n_p}, {describe_scheduler(self.scheduler)}"
-        )
+        return f"affine LPV-SS, nx={self._order}, n_p={self.n_p}, {self.scheduler._describe()}"
 
 
 def _rows(stack: Float[Values, "terms rows columns"]) -> Float[Values, "terms*rows columns"]:

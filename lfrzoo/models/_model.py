@@ -245,17 +245,16 @@ class AbstractScaledModel(AbstractModel):
 
     def _summary(self) -> tuple[str, list[str], list[list[str]]]:
         title = f"{self._structure()}; {count_parameters(self)} parameters"
-        title += f"; delay {', '.join(map(str, self._extras.delay))} samples" * any(
-            self._extras.delay
-        )
+        if any(delay := self._extras.delay):
+            title += f"; delay {', '.join(map(str, delay))} samples"
         if self._inputs > self.nu:
             title += "; d acts directly"
-        title += "; guarded" * bool(self._extras.guard)
+        if self._extras.guard:
+            title += "; guarded"
         title += "" if self.ts is None else f"; {self._timing()}"
         if (error := self._extras.sampling_error) is not None:
-            title += (
-                f"; discretised {f'with an error of {100 * error:.2g}%' if error else 'exactly'}"
-            )
+            how = f"with an error of {100 * error:.2g}%" if error else "exactly"
+            title += f"; discretised {how}"
         if (error := self._extras.conversion_error) is not None:
             title += f"; converted with an error of {100 * error:.2g}%"
         rows = [
@@ -312,7 +311,7 @@ def extras_of(model: Any) -> Extras:
 def with_extras(model: _Scaled, **changes: Any) -> _Scaled:
     """`model` with another `delay`, `guard`, `noise`, `covariance` or the like."""
     if "delay" in changes:
-        changes["delay"] = tuple(map(int, changes["delay"])) * any(changes["delay"])
+        changes["delay"] = tuple(map(int, changes["delay"])) if any(changes["delay"]) else ()
     return replace(model, _extras=dataclasses.replace(model._extras, **changes))
 
 

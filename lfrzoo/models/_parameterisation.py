@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from ._dzw import EvaluatedDzw, is_contraction, is_dzw
+from ._dzw import AbstractDzw, EvaluatedDzw, is_contraction
 
 _T = TypeVar("_T")
 
@@ -20,14 +20,14 @@ class AbstractParameterisation(eqx.Module):
 
 
 def is_parameterisation(node: Any) -> bool:
-    return isinstance(node, AbstractParameterisation) or is_dzw(node)
+    return isinstance(node, AbstractParameterisation | AbstractDzw)
 
 
 def plain(tree: _T) -> _T:
     """Replace every parameterisation in `tree`, Dzw maps included, by what it stands for."""
 
     def evaluate(node: Any) -> Any:
-        if is_dzw(node):
+        if isinstance(node, AbstractDzw):
             return EvaluatedDzw(node(), is_contraction(node))
         return plain(node.plain()) if is_parameterisation(node) else node
 

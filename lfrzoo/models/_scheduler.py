@@ -31,6 +31,7 @@ class AbstractScheduler(eqx.Module):
         """p for one sample. Every entry must lie in [−1, 1], or the model may be ill-posed."""
 
     def _describe(self) -> str:
+        """The kind of scheduler, in a few words."""
         return type(self).__name__
 
 
@@ -196,8 +197,3 @@ def check_scheduler(scheduler: Any, nx: int, nu: int, nd: int, n_p: int) -> None
         ) from error
     if (shape := getattr(p, "shape", None)) != (n_p,):
         raise LfrzooError(f"the scheduler returns shape {shape}; the model needs ({n_p},)")
-
-
-def describe_scheduler(scheduler: AbstractScheduler) -> str:
-    """The kind of scheduler, in a few words."""
-    return scheduler._describe()

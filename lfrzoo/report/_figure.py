@@ -15,7 +15,6 @@ else:
     Figure = Any
 
 INK, GREY, BLUE, ORANGE, RED = "#1f2933", "#8793a1", "#1667b8", "#e08a1e", "#c23b32"
-SHADE = "rgba(22, 103, 184, 0.13)"
 PALETTE = (BLUE, ORANGE, "#1b9474", "#a857a8", RED, "#4fb0dd", "#7a6a2f", GREY)
 
 _LETTER_WIDTH = 7
@@ -70,16 +69,15 @@ def shade(figure: Figure, x: Any, y: Any, bar: Any, colour: str, **trace: Any) -
     """The band y ± bar, where it is finite, in a faint `colour`."""
     if (known := np.isfinite(y + bar)).any():
         x, y, bar = x[known], y[known], bar[known]
+        faint = f"rgba({', '.join(map(str, bytes.fromhex(colour[1:])))}, 0.2)"
         figure.add_scatter(
             x=np.r_[x, x[::-1]].astype(np.float32),
             y=np.r_[y + bar, (y - bar)[::-1]].astype(np.float32),
-            name="95% interval",
             mode="none",
             fill="toself",
-            fillcolor=f"rgba({', '.join(map(str, bytes.fromhex(colour[1:])))}, 0.2)",
             hoverinfo="skip",
             showlegend=False,
-            **trace,
+            **{"name": "95% interval", "fillcolor": faint} | trace,
         )
 
 

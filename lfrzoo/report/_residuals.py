@@ -12,9 +12,10 @@ from ..diagnostics._trial import Trial, residual_horizon, run_trial
 from ..models._model import Model
 from ..simulation._limits import WINDOW
 from ..training._result import FitResult
-from ._figure import BLUE, SHADE, Figure, grid, plain
+from ._figure import BLUE, Figure, grid, plain, shade
 
 _MOST_COLUMNS = 3
+_BAND = {"name": "99% band", "fillcolor": "rgba(22, 103, 184, 0.13)"}
 
 
 def residuals(model: Model | FitResult, data: Records, *, window: int = WINDOW) -> Figure:
@@ -48,16 +49,7 @@ def draw_residuals(trial: Trial, found: list[diagnostics.Residuals]) -> Figure:
         place: dict[str, Any] = {"row": i // columns + 1, "col": i % columns + 1}
         defined = np.isfinite(correlation.values)
         lags, band = correlation.lags[defined], correlation.band()[defined]
-        figure.add_scatter(
-            x=np.r_[lags, lags[::-1]],
-            y=np.r_[band, -band[::-1]].astype(np.float32),
-            name="99% band",
-            mode="none",
-            fill="toself",
-            fillcolor=SHADE,
-            hoverinfo="skip",
-            **place,
-        )
+        shade(figure, lags, np.zeros(len(lags)), band, BLUE, **_BAND, **place)
         figure.add_scatter(
             x=lags,
             y=correlation.values[defined].astype(np.float32),

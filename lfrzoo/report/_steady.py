@@ -53,7 +53,7 @@ def draw_steady_states(trial: Trial, found: Behaviour) -> Figure:
             )
             if k := int(curve.integrators[i]):
                 name = f"{'rate' if k == 1 else 'acceleration'} of {name}"
-                unit = f"{unit or 1}/{'s' if trial.ts else 'sample'}{'²' * (k > 1)}"
+                unit = f"{unit or 1}/{'s' if trial.ts else 'sample'}{'²' if k > 1 else ''}"
             figure.update_yaxes(title_text=label(name, unit, _HEIGHT), **place)
         figure.update_xaxes(title_text=label(*source, _HEIGHT), row=trial.y.shape[1], col=j + 1)
     return figure.update_layout(showlegend=False)

@@ -11,7 +11,6 @@ from ...analysis._matrices import MODELS, Matrices, check_model, in_user_units, 
 from ...analysis._well_posed import CONTRACTION, find_scaling, find_singular_point
 from ...models._box_scheduler import BoxScheduler
 from ...models._extras import Guard, NoiseModel
-from ...models._model import bare
 from ...models._scaling import Scaling
 from ...models._scheduler import LinearTanhScheduler, ResNetScheduler
 
@@ -61,7 +60,7 @@ class Description:
 
 def describe(model: Any) -> Description:
     model = check_model(model, "export", MODELS)
-    plant, scaling = in_user_units(bare(model)), model.scaling
+    plant, scaling = in_user_units(model), model.scaling
     schedule = _schedule(model.scheduler, scaling) if plant.n_p else None
     s, norm = find_scaling(plant)
     if norm >= CONTRACTION and (p := find_singular_point(plant, s)) is not None:

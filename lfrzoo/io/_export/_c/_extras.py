@@ -47,7 +47,7 @@ def _delay_lines(model: Description, code: Constants) -> tuple[list[str], list[s
         read.append(f"late[{i}] = ${{n}}_u_op[{i}] + {scale}[{i}] * x[{end - 1}];")
         move.append(f"for (int i = {end - 1}; i > {first}; --i)\n    x[i] = x[i - 1];")
         move.append(f"x[{first}] = (u[{i}] - ${{n}}_u_op[{i}]) / {scale}[{i}];")
-    return ["(void)u;" * all(model.delay), *read], move
+    return ["(void)u;" if all(model.delay) else "", *read], move
 
 
 def _guard(model: Description, code: Constants) -> list[str]:

@@ -63,12 +63,10 @@ def lfr_program(model: Description, precision: str) -> Program:
         functions.append(_SOLVE)
     # Behind a delay or a guard, the plant's two functions are private to the source file.
     wrapped = any(model.delay) or bool(model.guard)
-    own = "own_" * wrapped
+    linkage, own = ("static ", "own_") if wrapped else ("", "")
 
     def define(signature: str, statements: list[str]) -> None:
-        functions.append(
-            function("static " * wrapped + signature.replace("}_", "}_" + own), statements)
-        )
+        functions.append(function(linkage + signature.replace("}_", "}_" + own), statements))
 
     if model.schedule:
         define(SCHEDULE, _schedule(model.schedule, code))

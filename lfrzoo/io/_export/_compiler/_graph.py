@@ -3,6 +3,7 @@
 import dataclasses
 from collections import ChainMap
 from collections.abc import Collection, Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
@@ -207,15 +208,12 @@ def _prune(block: Block, live: set[Node]) -> None:
             body = operation.blocks[0]
             read = [node in live for node in body.inputs]
             operation.params["carries"] = sum(used[: operation.params["carries"]])
-            operation.inputs, body.inputs = _keep(operation.inputs, read), _keep(body.inputs, read)
-            body.outputs = _keep(body.outputs, used)
+            operation.inputs = [*compress(operation.inputs, read)]
+            body.inputs = [*compress(body.inputs, read)]
+            body.outputs = [*compress(body.outputs, used)]
         else:
             for branch in operation.blocks:
-                branch.outputs = _keep(branch.outputs, used)
-        operation.outputs = _keep(operation.outputs, used)
+                branch.outputs = [*compress(branch.outputs, used)]
+        operation.outputs = [*compress(operation.outputs, used)]
         for inner in operation.blocks:
             _prune(inner, live)
-
-
-def _keep(nodes: list[Node], flags: list[bool]) -> list[Node]:
-    return [node for node, flag in zip(nodes, flags, strict=True) if flag]

@@ -153,8 +153,8 @@ def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
         inputs="[u(k, :).' - m.u_op; d(k, :).' - m.d_op]"
         if "d_op" in numbers
         else "u(k, :).' - m.u_op",
-        delay=_DELAY * any(model.delay),
-        guard=_GUARD * bool(model.guard),
+        delay=_DELAY if any(model.delay) else "",
+        guard=_GUARD if model.guard else "",
         channels="\n".join(f"%   {line}" for line in channel_lines(model.scaling, "(:, {})", 1)),
         parameters="\n".join(_assignments("m", numbers)),
     )
