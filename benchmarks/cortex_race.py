@@ -58,6 +58,7 @@ void control(const float *in, float *out)
 TINYMPC = """
 #include "tiny_api.hpp"
 static TinySolver *solver;
+extern "C" int getentropy(void *, size_t) { return -1; } /* The C++ library links it. */
 extern "C" void control(const float *in, float *out)
 {
     if (int n = in[5]) {
@@ -162,7 +163,7 @@ def with_osqp(allowed: float, horizons: tuple, folder: Path) -> dict:
         return row(settings, cost(about_rest(board)), board.counts)
 
 
-def with_tinympc(allowed: float, horizon: int, folder: Path) -> list[dict]:
+def with_tinympc(allowed: float, choices: tuple, folder: Path) -> list[dict]:
     where = "import tinympc; print(tinympc.__path__[0])"
     package = subprocess.check_output([peer_python("tinympc", "0.0.8"), "-c", where], text=True)
     shipped = Path(package.strip()) / "codegen" / "codegen_src"
@@ -171,17 +172,20 @@ def with_tinympc(allowed: float, horizon: int, folder: Path) -> list[dict]:
     (folder / "control.cpp").write_text(TINYMPC.replace("F_ENTRIES", str(F.ravel().tolist())[1:-1]))
     sources = ["control.cpp", *(f"tiny/{n}.cpp" for n in ("admm", "tiny_api", "rho_benchmark"))]
     options = [f"-DEFFORT={EFFORT}f", "-DNDEBUG", "-w", "-Itiny", f"-I{shipped}/include/Eigen"]
-    rows = []
     with Board(folder, sources, 8, 1, [*options, "-lstdc++"]) as board:
-        for n, iterations, rho in itertools.product(
-            (2, 3, 5, horizon + 1), (1, 2, 4, 8, 16), (1e-3, 0.01, 0.1)
-        ):
-            board(np.zeros(5), n, rho, iterations)
+
+        def attempt(n, iterations, rho):
+            board(np.zeros(5), n + 1, rho, iterations)
             board.counts.clear()
-            settings = dict(horizon=n - 1, rho=rho, iterations=iterations)
-            rows.append(row(settings, cost(about_rest(board)), board.counts))
-    rows.sort(key=lambda each: (max(each["cost"], allowed), each["worst"]))
-    return [next(each for each in rows if each["settings"]["horizon"] == horizon), rows[0]]
+            settings = dict(horizon=n, rho=rho, iterations=iterations)
+            return row(settings, cost(about_rest(board)), board.counts)
+
+        def least(horizons):
+            grid = itertools.product(horizons, (1, 2, 4, 8, 16), (1e-3, 0.01, 0.1))
+            tried = (attempt(*each) for each in sorted(grid, key=lambda each: each[0] * each[1]))
+            return next((each for each in tried if each["cost"] <= allowed), {})
+
+        return [*map(least, choices)]
 
 
 def main() -> None:
@@ -197,7 +201,7 @@ def main() -> None:
     choices = (horizon,), (1, 2, 4, horizon)
     with tempfile.TemporaryDirectory() as name:
         results = {
-            "TinyMPC 0.0.8": with_tinympc(allowed, horizon, Path(name)),
+            "TinyMPC 0.0.8": with_tinympc(allowed, choices, Path(name)),
             f"OSQP {osqp.__version__}": [with_osqp(allowed, each, Path(name)) for each in choices],
             "ours": [*map(least, choices)],
             "ours, default": [default],
