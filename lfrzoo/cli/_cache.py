@@ -1,13 +1,13 @@
 """Keeping compiled code on disk from one run of the command to the next."""
 
 import contextlib
-import hashlib
 import os
-import platform
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+
+from .._processor import processor
 
 # JAX's own limit would need another package, and reads the whole folder at every write.
 _LARGEST_BYTES = 200 * 2**20
@@ -25,7 +25,7 @@ def compilation_cache() -> Iterator[None]:
     if "jax" in sys.modules or theirs or (root := _private_folder("compiled")) is None:
         yield
         return
-    os.environ.update({_FOLDER: str(root / _processor()), _THRESHOLD: "0"})
+    os.environ.update({_FOLDER: str(root / processor()), _THRESHOLD: "0"})
     try:
         with warnings.catch_warnings():
             # A full disk or a damaged entry costs a compilation, and nothing else.
@@ -72,14 +72,3 @@ def _private_folder(name: str) -> Path | None:
     if os.name == "posix" and any(s.st_uid != os.getuid() or s.st_mode & 0o022 for s in states):
         return None
     return root if os.access(root, os.W_OK) else None
-
-
-def _processor() -> str:
-    """A name for this kind of processor: machines that share a home must not share machine code."""
-    try:
-        first = Path("/proc/cpuinfo").read_text(errors="replace").partition("\n\n")[0]
-    except OSError:
-        first = ""
-    kind = [s for s in first.splitlines() if s.startswith(("model", "flags", "Features", "CPU "))]
-    text = "\n".join([platform.machine(), *(kind or [platform.node()])])
-    return hashlib.sha256(text.encode()).hexdigest()[:16]

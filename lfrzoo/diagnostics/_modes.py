@@ -3,8 +3,8 @@
 import functools
 
 import numpy as np
-import scipy
 
+from .._lag import lag
 from ..analysis._local import LocalModel
 from ._bars import Bars
 from ._response import Mode
@@ -62,7 +62,7 @@ def _stands_out(mode: Mode, point: LocalModel, trial: Trial) -> bool:
     poles, vectors = np.linalg.eig(point.A)
     i = np.abs(poles - mode.pole).argmin()
     drive = np.linalg.lstsq(vectors, point.B + 0j, rcond=1e-14)[0][i]
-    state = np.asarray(scipy.signal.lfilter([0, 1], [1, -poles[i]], (u - u[0]) @ drive))
+    state = lag((u - u[0]) @ drive, poles[i], delayed=True)
     part = np.real(np.outer(state - state.mean(), point.C @ vectors[:, i]))
     part = part * 2 if mode.pole.imag else part
     part, error = (np.abs(np.fft.rfft(s, axis=0)) ** 2 for s in (part, np.nan_to_num(trial.error)))

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy
 from jaxtyping import Float
 
+from .._lag import lag
 from ..data._dataset import Dataset
 from ..models._continuous import sampled
 from ..models._model import first_state
@@ -161,4 +161,4 @@ def undetermined_gains(
 
 def _lagged(signal: Float[np.ndarray, "time channel"], samples: float) -> np.ndarray:
     pole = np.exp(-1 / samples)
-    return np.asarray(scipy.signal.lfilter([1 - pole], [1, -pole], signal, axis=0))
+    return (1 - pole) * lag(signal, pole)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._lag import lag
 from ..simulation._stream import Matrix, Track
 from ..training._objective import Objective
 from ._arx import Arx, affords, filled, windows
@@ -57,13 +58,7 @@ def high_order_estimators(
 
 
 def high_pass(signal: Matrix) -> Matrix:
-    from scipy.signal import lfilter
-
-    return (
-        np.asarray(lfilter([1, -1], [1, -_CORNER], signal - signal[0], 0))
-        if signal.size
-        else signal
-    )
+    return lag(np.diff(signal, axis=0, prepend=signal[:1]), _CORNER)
 
 
 class _Subspace:

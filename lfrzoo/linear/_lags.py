@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._lag import lag
 from ..simulation._stream import Matrix, Track, Vector
 from ._arx import filled
 from ._estimates import Estimate
@@ -22,8 +23,6 @@ class Lags:
     """The responses of first-order lags to each input, from which a few are picked."""
 
     def __init__(self, tracks: Sequence[Track]):
-        from scipy.signal import lfilter
-
         tracks = sorted(tracks, key=lambda track: -track.length)[:_MOST_TRACKS]
         self._longest, self._nu = tracks[0].length, tracks[0].u.shape[1]
         self._poles = np.exp(-1 / np.geomspace(0.5, 10 * self._longest, _TIME_CONSTANTS))
@@ -35,7 +34,7 @@ class Lags:
         self._u = np.concatenate([track.u for track in tracks])
 
         def response(pole: float, u: Matrix) -> Matrix:
-            return u[0] + lfilter([0, 1 - pole], [1, -pole], u - u[0], 0) if u.size else u
+            return u[0] + (1 - pole) * lag(u - u[0], pole, delayed=True)
 
         self._forced = [np.concatenate([response(p, t.u) for t in tracks]) for p in self._poles]
         time, own = self._rows - self._first, np.eye(len(tracks))[owner]

@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 
+from .._lag import lag
 from ..simulation._initial_state import initial_state
 from ..simulation._limits import wild
 from ..simulation._observer import kalman_gain
@@ -169,16 +171,14 @@ def _unpredicted(residuals: Matrix, stream: Stream, horizon: int) -> Matrix:
 
     The forecast is a regression on four running means, shorter and longer than the horizon.
     """
-    from scipy.signal import lfilter
-
     poles = np.exp(-1 / (horizon * 4.0 ** np.arange(-2, 2)))
     means = np.zeros((len(poles), *residuals.shape))
     for start, stop in zip(stream.edges, stream.edges[1:], strict=False):
         if stop - start > horizon:
             past = slice(start, stop - horizon)
-            both = np.stack([residuals[past], stream.weight[past]])
+            both = np.stack([residuals[past], stream.weight[past]], axis=1)
             for mean, pole in zip(means, poles, strict=True):
-                total, weight = lfilter([1], [1, -pole], both, 1)
+                total, weight = lag(both, pole).swapaxes(0, 1)
                 mean[start + horizon : stop] = total / (weight + 1e-200)
     left = residuals.copy()
     for i, rows in enumerate(stream.weight.T > 0):
@@ -189,8 +189,6 @@ def _unpredicted(residuals: Matrix, stream: Stream, horizon: int) -> Matrix:
 
 def independence(errors: Matrix) -> float:
     """The share of residuals that count as independent: 1 / Σ ρ², by Bartlett's formula."""
-    from scipy.fft import irfft, next_fast_len, rfft
-
     error = np.clip(np.nan_to_num(errors), -1e6, 1e6)
     n, lags = len(error), min(len(error) // 4, 300)
     spectrum = np.abs(rfft(error, next_fast_len(n + lags + 2), axis=0)) ** 2

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..models._kernel import single_kernel
+from ._compiled import Compiled
 from ._layout import Layout
 from ._stream import BLOCK
 
@@ -37,26 +38,6 @@ def _cached(make: Callable[..., Any], layout: Layout, _types: Any, sizes: tuple[
     return make(layout, *sizes)
 
 
-class Compiled:
-    """A jitted function of fixed shapes that several threads share, and only one compiles."""
-
-    def __init__(self, function: Callable[..., Any]):
-        self._function, self._lock = function, threading.Lock()
-        self._compiled: Any = None
-
-    def prepare(self, *args: Any, wait: bool) -> None:
-        """Compile for these arguments. Without `wait`, leave it to a thread that is at it."""
-        if self._compiled is None and self._lock.acquire(wait):
-            try:
-                self._compiled = self._compiled or jax.jit(self._function).lower(*args).compile()
-            finally:
-                self._lock.release()
-
-    def __call__(self, *args: Any) -> list[np.ndarray]:
-        self.prepare(*args, wait=True)
-        return [np.asarray(out) for out in self._compiled(*args)]
-
-
 class Kernels:
     """The loops of an `Observer` over a block of a `Stream`.
 
@@ -69,8 +50,14 @@ class Kernels:
         self._cuts = np.cumsum([nu, nd, ny, ny]).tolist()
         self.n_live = sum(map(math.prod, layout.shapes))
         self.rows = int(np.clip(_JACOBIAN_VALUES // (ny * (self.n_live + nx)), 64, BLOCK // 2))
-        self.forward = Compiled(functools.partial(single_kernel, self._forward))
-        self.jacobian = Compiled(functools.partial(single_kernel, self._jacobian))
+        # A kernel is traced for its types and again for its code. Under `jit` the second is free.
+        self.forward, self.jacobian = (
+            Compiled(
+                functools.partial(single_kernel, jax.jit(loop, inline=True)),
+                (loop.__name__, layout, nx, nu, nd, ny),
+            )
+            for loop in (self._forward, self._jacobian)
+        )
 
     def _step(self, live: Sequence[Array], x: Array, row: Array, fixed: Sequence[Array]) -> Array:
         signals = jnp.split(row, self._cuts)[:-1]

@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from ..models._model import for_stepping
 from ..models._parameterisation import is_parameterisation, plain
-from ._kernels import Compiled, Kernels, shared
+from ._compiled import Compiled
+from ._kernels import Kernels, shared
 from ._layout import Layout, lay_out
 from ._observer import Observer
 from ._stream import BLOCK, STARTS_IN_A_BLOCK, Block, Matrix, Stream, Track, Vector
@@ -128,7 +129,9 @@ class _Map:
 
     def __init__(self, layout: Layout):
         self._plain = lambda fixed, theta: plain(layout.build(layout.split(theta), fixed))
-        self._compiled = Compiled(lambda *args: jax.tree.leaves(self._plain(*args)))
+        self._compiled = Compiled(
+            lambda *args: jax.tree.leaves(self._plain(*args)), ("map", layout), optimise=False
+        )
         self._shapes: Any = None
 
     def __call__(self, fixed: list[Any], theta: Vector) -> Vector:
