@@ -72,10 +72,8 @@ def _negentropy(*signals: Matrix) -> float:
     """Less a constant, how far the columns are from Gaussian, by their spacings (Vasicek 1976)."""
     columns = np.hstack(signals)
     dither = np.random.default_rng(0).normal(0, 0.01, columns.shape)  # Ties have no entropy.
-    ordered, m = (
-        np.sort(columns / (columns.std(axis=0) + 1e-300) + dither, 0),
-        round(len(columns) ** 0.5),
-    )
+    ordered = np.sort(columns / (columns.std(axis=0) + 1e-300) + dither, axis=0)
+    m = round(len(columns) ** 0.5)
     padded = np.pad(ordered, ((m, m), (0, 0)), "edge")
     return -float(np.log(padded[2 * m :] - padded[: -2 * m]).mean(axis=0).sum())
 

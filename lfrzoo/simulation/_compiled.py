@@ -58,15 +58,21 @@ class Compiled:
         return [np.asarray(out) for out in self._compiled(*args)]
 
     def _found_or_made(self, args: Any) -> Any:
-        path = _entry(self._identity, args)
-        if path and path.exists():
-            with contextlib.suppress(Exception):  # A damaged entry only costs a compilation.
-                return _load(path)
-        lowered = jax.jit(self._function).lower(*args)
+        if (path := _entry(self._identity, args)) is None:
+            return jax.jit(self._function).lower(*args).compile(self._options)
+        with contextlib.suppress(Exception):  # A missing or damaged entry costs a compilation.
+            jax.block_until_ready((compiled := _load(path))(*args))
+            return compiled
+
+        def function(*args: Any) -> Any:
+            return self._function(*args)
+
+        # Code that comes from JAX's cache cannot be saved again, so its name must be new there.
+        function.__name__ = path.name
+        lowered = jax.jit(function).lower(*args)
         compiled = lowered.compile(self._options)
-        if path:
-            with contextlib.suppress(Exception):  # And so does a full disk.
-                _store(path, compiled, calls_lapack="lapack" in lowered.as_text())
+        with contextlib.suppress(Exception):  # A full disk costs one too, next time.
+            _store(path, compiled, calls_lapack="lapack" in lowered.as_text())
         return compiled
 
 
@@ -85,14 +91,11 @@ def _load(path: Path) -> Any:
 
 
 def _entry(identity: Any, args: Any) -> Path | None:
-    """The file of this code; or `None` if there is no local cache, or the code is partly a user's."""
+    """The file of this code; or `None` if there is no local cache, or some code is a user's."""
     settings = jax.config.values
-    folder, evicts = (
-        settings["jax_compilation_cache_dir"],
-        settings["jax_compilation_cache_max_size"],
-    )
-    if not (folder and settings["jax_enable_compilation_cache"]) or "://" in folder or evicts >= 0:
-        return None
+    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    if not folder or "://" in folder or settings["jax_compilation_cache_max_size"] >= 0:
+        return None  # With a largest size, JAX expects to have written every file there.
     if jax.default_backend() != "cpu" or settings["jax_default_device"]:
         return None
     shapes = [str(jax.typeof(leaf)) for leaf in jax.tree.leaves(args)]
