@@ -96,7 +96,7 @@ def leaky(model):
     return Leaky(model.plant, model.scheduler, model.scaling)
 
 
-# These have no LFR that MATLAB could take, and their C is compiled from `step`.
+# These have no LFR that MATLAB could take, and their C is compiled from their own `step`.
 COMPILED = {
     "nonlinear": nonlinear,
     "nonlinear_extras": lambda: with_all_extras(nonlinear(), delay=(3, 1)),
@@ -155,6 +155,15 @@ def test_single_precision_c_uses_no_double(tmp_path, name):
     assert "double" not in source.read_text()
     found = run_c(source, "rig", model, u, d, x0, np.float32)
     np.testing.assert_allclose(found, np.hstack(expected), rtol=0, atol=1e-4)
+
+
+@needs_gcc
+def test_single_precision_c_keeps_the_digits_of_a_slow_pole(tmp_path):
+    # Rounded to a float, this pole would change the decay by 3e-5.
+    model, u = lz.LinearStateSpace(0.99999, 1, 1, 0), np.zeros((2000, 1))
+    source, _ = lz.export(model, tmp_path / "rig.c", precision="single")
+    y = run_c(source, "rig", model, u, None, np.ones(1), np.float32)[:, 0]
+    np.testing.assert_allclose(y, 0.99999 ** np.arange(2000), rtol=0, atol=1e-5)
 
 
 @needs_gcc

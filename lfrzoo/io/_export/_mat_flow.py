@@ -1,11 +1,9 @@
 """What the MATLAB export adds for a model in continuous time."""
 
-import dataclasses
 from string import Template
 from typing import Any
 
 from ...models._continuous import ContinuousModel
-from ._description import Description
 
 _HELP = """\
 % The model is continuous, and is integrated by Runge-Kutta steps. t has the time of each
@@ -51,13 +49,6 @@ ${close_loop}
     dx = m.M0.A * xk + m.M0.B * [w; du];
 end
 """)
-
-
-def in_seconds(model: Description, flow: Any) -> Description:
-    """With the rows of ẋ per second."""
-    M = model.plant.M.copy()
-    M[: model.plant.nx] /= flow.time_unit
-    return dataclasses.replace(model, plant=dataclasses.replace(model.plant, M=M))
 
 
 def flow_numbers(flow: Any) -> dict[str, Any]:

@@ -1,11 +1,13 @@
-"""The only two ways in which a user's text enters generated source code."""
+"""What the formats share: the only two ways in which a user's text enters code, and a check."""
 
 import hashlib
 import os
 import re
 from pathlib import Path
 
-from ..._errors import LfrzooError
+from ..._errors import warn
+from ...analysis._matrices import Matrices
+from ...analysis._well_posed import CONTRACTION, find_scaling, find_singular_point
 from ...models._scaling import Scaling
 
 # With a suffix such as `_simulate`, this stays within the 63 characters of MATLAB and C99.
@@ -38,13 +40,17 @@ def channel_lines(scaling: Scaling, index: str, first: int) -> list[str]:
     return [*lines, "The sample time is " + ("unknown." if ts is None else f"{ts:.9g} s.")]
 
 
-def activation_code(name: str, known: dict[str, str]) -> str:
-    """The target language's expression for an activation."""
-    if name not in known:
-        raise LfrzooError(f"cannot export the activation {name!r}; use one of {', '.join(known)}")
-    return known[name]
-
-
 def inert(text: str) -> str:
     # Nothing that is left can end a comment, continue a line or form a trigraph.
     return re.sub(r"[^A-Za-z0-9 _.,:%+\-/^()\[\]]", lambda c: f"<U+{ord(c[0]):04X}>", text)
+
+
+def check_well_posed(plant: Matrices) -> bool:
+    """Whether Dzw is a contraction in some scaling. Warns if the plant is ill-posed in its box."""
+    s, norm = find_scaling(plant)
+    if norm >= CONTRACTION and (p := find_singular_point(plant, s)) is not None:
+        warn(
+            f"the model is ill-posed at p = {p.tolist()}, where the exported code divides by "
+            "zero; shrink the box to leave that point out"
+        )
+    return norm < CONTRACTION

@@ -17,9 +17,7 @@ from ....control._goal import SETTINGS
 from ....models._fields import replace
 from ....models._scaling import Channel
 from .._compiler import Compiler
-from ._compiled import rounded, unread
-from ._program import FLAGS, Ports, Program, channels, numbered
-from ._text import DTYPES, function
+from ._program import DTYPES, FLAGS, Ports, Program, channels, function, numbered, rounded, unread
 
 _STATE = "/* All that it remembers, and its scratch space. Each instance needs one of its own. */"
 _INIT = """\

@@ -2,18 +2,23 @@
 
 import dataclasses
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from string import Template
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...._errors import LfrzooError
 from ....analysis._matrices import operating_point
 from ....models._scaling import Channel, Scaling
 from .._source import channel_lines, external_prefix, identifier
 
-STEP = "void ${n}_step($real *x, const $real *u, const $real *d, $real *y)"
-SCHEDULE = "void ${n}_schedule(const $real *x, const $real *u, const $real *d, $real *p)"
+DTYPES = {"double": np.float64, "single": np.float32}
 
 # The bits that a controller's `status` returns, the lowest first.
 FLAGS = ("rejected", "limited", "unfinished", "outside")
@@ -78,19 +83,6 @@ class Program:
         return f"/* {title}\n{listed} */\n\n{body}\n"
 
 
-def model_program(
-    scaling: Scaling, sizes: dict[str, int], more: Sequence[str], definitions: Sequence[str]
-) -> Program:
-    """The program of a model, which declares `STEP` and may declare `more`."""
-    step = (
-        "/* One sample: writes y, and advances x in place.\n"
-        f" * u or d may be NULL if the model has none. */\n{STEP};"
-    )
-    u, d, y = (channels(scaling, group) for group in "udy")
-    ports = Ports({"x": numbered("x0", sizes["nx"])}, {"u": u, "d": d}, {"y": y})
-    return Program("a model", scaling, sizes, ports, [step, *more], definitions)
-
-
 def channels(scaling: Scaling, group: str, suffix: str = "") -> list[Channel]:
     """The channels of u, d or y, at the operating point."""
     pairs = zip(getattr(scaling, group), operating_point(scaling, group).tolist(), strict=True)
@@ -99,3 +91,32 @@ def channels(scaling: Scaling, group: str, suffix: str = "") -> list[Channel]:
 
 def numbered(name: str, count: int) -> list[Channel]:
     return [Channel(f"{name}[{i + 1}]") for i in range(count)]
+
+
+def function(signature: str, statements: Sequence[str]) -> str:
+    body = textwrap.indent("\n".join(statements), "    ")
+    return f"{signature}\n{{\n{body}\n}}"
+
+
+def unread(names: list[str]) -> str:
+    """Keeps a C compiler from warning of those that the compiled code happens not to read."""
+    return ", ".join(f"(void){name}" for name in names) + ";"
+
+
+def rounded(tree: Any, precision: str) -> Any:
+    """`tree` with its arrays in this precision, if they fit."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        with np.errstate(over="ignore"):
+            values = np.asarray(leaf).astype(DTYPES[precision])
+        if (lost := np.isfinite(leaf) & ~np.isfinite(values)).any():
+            raise LfrzooError(
+                f"{jax.tree_util.keystr(path).lstrip('.')} reaches {np.abs(leaf)[lost].max():.3g}, "
+                "too large for this precision; export in double precision, or change the units "
+                "of the data"
+            )
+        return values
+
+    return jax.tree.map_with_path(convert, tree)

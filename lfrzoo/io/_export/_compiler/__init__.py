@@ -60,7 +60,11 @@ class Compiler:
     def definitions(self) -> list[str]:
         """The tables and helpers that the statements use, and no others, which gcc warns of."""
         helpers = [f"static {code}" for name, code in HELPERS.items() if name in self._used]
-        tables = [_table(name, a) for name, a in self._tables.values() if name in self._used]
+        tables = [
+            table("$real" if real else "int", name, [bare(number(v, real)) for v in array.ravel()])
+            for (real, _), (name, array) in self._tables.items()
+            if name in self._used
+        ]
         return [*tables, "\n".join(helpers)] if helpers else tables
 
     def _constant(self, node: Node) -> Tensor:
@@ -68,22 +72,19 @@ class Compiler:
         array, real = node.value, is_real(node.dtype)
         for axis in range(array.ndim):
             first = array.take([0], axis)
-            array = (
-                first if np.array_equal(array, np.broadcast_to(first, array.shape), real) else array
-            )
+            if np.array_equal(array, np.broadcast_to(first, array.shape), equal_nan=real):
+                array = first
         if array.size == 1:
             return Tensor(node.shape, real, number(array.ravel()[0], real))
         array = array if real else array.astype(np.int64)
         entry = f"table{len(self._tables)}", array
         name, _ = self._tables.setdefault((real, array.tobytes()), entry)
-        table = Tensor.of(f"${{n}}_{name}", array.shape, real)
-        return table.broadcast(node.shape, range(array.ndim))
+        stored = Tensor.of(f"${{n}}_{name}", array.shape, real)
+        return stored.broadcast(node.shape, range(array.ndim))
 
 
-def _table(name: str, array: np.ndarray) -> str:
-    real = is_real(array.dtype)
-    values = " ".join(f"{bare(number(value, real))}," for value in array.ravel())
-    body = textwrap.indent(textwrap.fill(values, 96, break_on_hyphens=False), "    ")
-    return (
-        f"static const {'$real' if real else 'int'} ${{n}}_{name}[{array.size}] = {{\n{body}\n}};"
-    )
+def table(kind: str, name: str, literals: Sequence[str]) -> str:
+    """A constant array of the C type `kind`."""
+    values = textwrap.fill(", ".join(literals) + ",", 96, break_on_hyphens=False)
+    body = textwrap.indent(values, "    ")
+    return f"static const {kind} ${{n}}_{name}[{len(literals)}] = {{\n{body}\n}};"

@@ -102,27 +102,27 @@ class Emitter:
 
     def scan(self, op: Operation, operands: list[Tensor]) -> list[Tensor]:
         c, n, length = self.c, op.params["carries"], op.params["length"]
-        carried = [*map(c.copy, operands[:n])]
+        state = [*map(c.copy, operands[:n])]
         stacked = [c.new(node.shape, is_real(node.dtype)) for node in op.outputs[n:]]
         with c.count(length) as i:
             now = [f"({length - 1} - {i})" if op.params["reverse"] else i]
-            inputs = [*carried, *(x.member(now) for x in operands[n:])]
-            outputs = self.block(op.blocks[0], inputs, carried)
+            inputs = [*state, *(x.member(now) for x in operands[n:])]
+            outputs = self.block(op.blocks[0], inputs, state)
             for target, value in zip(stacked, outputs[n:], strict=True):
                 c.assign(target.member(now), value)
-            c.assign_together(carried, outputs[:n])
-        return [*carried, *stacked]
+            c.assign_together(state, outputs[:n])
+        return [*state, *stacked]
 
     def loop(self, op: Operation, operands: list[Tensor]) -> list[Tensor]:
-        (body, test), carried = op.blocks, [*map(self.c.copy, operands)]
+        (body, test), state = op.blocks, [*map(self.c.copy, operands)]
         if test.outputs[0].shape:
             raise _unsupported("a while loop under vmap")
         test.inputs = body.inputs
         with self.c.scope("for (;;)", (("pass", 0, most_passes(op)),)):
-            with self.c.scope(f"if (!{self.block(test, carried)[0][[]]})"):
+            with self.c.scope(f"if (!{self.block(test, state)[0][[]]})"):
                 self.c.line("break;")
-            self.c.assign_together(carried, self.block(body, carried, carried))
-        return carried
+            self.c.assign_together(state, self.block(body, state, state))
+        return state
 
     def cond(self, op: Operation, operands: list[Tensor]) -> list[Tensor]:
         index = self.c.store(operands[0])

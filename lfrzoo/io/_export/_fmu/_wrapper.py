@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from .._c._program import Program
-from .._c._text import table
+from .._compiler import table
 from ._variables import Variables
 
 
@@ -45,6 +45,6 @@ def wrapper(program: Program, variables: Variables, guid: str, ts: float) -> lis
         *program.interface(),
         "\n".join(f"#define {name} {value}" for name, value in macros.items()),
         f"typedef {state};",
-        table("double", "start_values", [values]),
+        table("double", "start_values", values),
         functions,
     ]

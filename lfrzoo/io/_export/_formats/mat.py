@@ -9,13 +9,23 @@ from typing import Any
 import numpy as np
 
 from ...._errors import LfrzooError
-from ....analysis._matrices import Matrices, input_scales, unwrap
+from ....analysis._matrices import (
+    MODELS,
+    Matrices,
+    check_model,
+    in_user_units,
+    input_scales,
+    operating_point,
+    unwrap,
+)
 from ....control._controller import AbstractController
 from ....control._estimator import Estimator
-from .._description import Description, describe
+from ....models._box_scheduler import BoxScheduler
+from ....models._scaling import Scaling
+from ....models._scheduler import LinearTanhScheduler, ResNetScheduler
 from .._mat_file import as_columns, mat_file
-from .._mat_flow import flow_code, flow_numbers, in_seconds
-from .._source import activation_code, channel_lines, identifier
+from .._mat_flow import flow_code, flow_numbers
+from .._source import channel_lines, check_well_posed, identifier
 
 _VERSION = 1
 _NONE = np.zeros((0, 0))
@@ -135,24 +145,28 @@ def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
             "Simulink, or to .c"
         )
     inner, flow = unwrap(subject)
-    model = in_seconds(describe(inner), flow) if flow else describe(inner)
-    name, numbers = identifier(path), _numbers(model) | (flow_numbers(flow) if flow else {})
+    model = check_model(inner, "export", MODELS)
+    plant, name = in_user_units(model), identifier(path)
+    scheduler = _scheduler(model.scheduler, model.scaling) if plant.n_p else None
+    check_well_posed(plant)
+    if flow:
+        plant.M[: plant.nx] /= flow.time_unit  # The rows of ẋ, per second.
+    numbers = _numbers(model, plant) | {"scheduler": scheduler or _NONE}
+    numbers |= flow_numbers(flow) if flow else {}
     texts = {
         f"{group}_{field}s": tuple(getattr(c, field) for c in getattr(model.scaling, group))
         for field in ("name", "unit")
         for group in "udy"
     }
     # MATLAB's own marks: 0 for continuous time, and -1 for a sample time that is not known.
-    ts, whole = (0, model.plant) if flow else (model.scaling.ts or -1, _with_delay_lines(model))
+    ts, whole = (0, plant) if flow else (model.ts or -1, _with_delay_lines(model, plant))
     variables = {"format_version": _VERSION, "Ts": ts, **numbers, **texts}
     variables |= {"M": _blocks(whole), "noise": _noise(model, whole.nx)}
-    code = _scheduling(model)
+    code, du = _scheduling(scheduler, plant), "u(k, :).' - m.u_op"
     source = _SIMULATE.substitute(
         code | (flow_code(code["close_loop"]) if flow else _DISCRETE),
         name=name,
-        inputs="[u(k, :).' - m.u_op; d(k, :).' - m.d_op]"
-        if "d_op" in numbers
-        else "u(k, :).' - m.u_op",
+        inputs=f"[{du}; d(k, :).' - m.d_op]" if "d_op" in numbers else du,
         delay=_DELAY if any(model.delay) else "",
         guard=_GUARD if model.guard else "",
         channels="\n".join(f"%   {line}" for line in channel_lines(model.scaling, "(:, {})", 1)),
@@ -162,23 +176,50 @@ def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
     return {path: mat_file(variables), path.with_name(f"{name}_simulate.m"): source}
 
 
-def _numbers(model: Description) -> dict[str, Any]:
+def _numbers(model: Any, plant: Matrices) -> dict[str, Any]:
     """The variables that a simulation needs. They hold none of the user's text."""
-    scheduler: Any = _NONE
-    if s := model.schedule:
-        scheduler = vars(s) | {"centre": s.centre.T, "radius": s.radius.T}
-    direct = model.plant.nu > len(model.u_op)
+    scaling = model.scaling
     return {
-        **model.sizes,
-        **({"d_op": model.scaling.offsets("d")} if direct else {}),
-        "M0": _blocks(model.plant),
-        "eta": np.reshape(model.plant.eta, (1, -1)),
-        "u_op": model.u_op,
-        "y_op": model.y_op,
-        "u_scale": model.scaling.scales("u"),
+        **dict(nx=model.nx, order=plant.nx, nu=model.nu, nd=model.nd, ny=model.ny),
+        **dict(np=plant.n_p, nw=plant.nw),
+        **({"d_op": scaling.offsets("d")} if plant.nu > model.nu else {}),
+        "M0": _blocks(plant),
+        "eta": np.reshape(plant.eta, (1, -1)),
+        "u_op": operating_point(scaling, "u"),
+        "y_op": operating_point(scaling, "y"),
+        "u_scale": scaling.scales("u"),
         "delay": np.reshape(model.delay, (1, -1)),
         "guard": dataclasses.asdict(model.guard) if model.guard else _NONE,
-        "scheduler": scheduler,
+    }
+
+
+def _scheduler(scheduler: Any, scaling: Scaling) -> dict[str, Any]:
+    """Every scheduler that we ship, in the one form that `_SCHEDULE` computes."""
+    boxes: list[BoxScheduler] = []
+    # Exact types, since a subclass may compute something else than its fields say.
+    while type(scheduler) is BoxScheduler:
+        boxes.insert(0, scheduler)
+        scheduler = scheduler.inner
+    if type(scheduler) is LinearTanhScheduler:
+        b, weights, biases, activation = scheduler.b, (), (), ""
+    elif type(scheduler) is ResNetScheduler:
+        network, b = scheduler.network, np.zeros(scheduler.n_p)
+        weights, biases, activation = network.weights, network.biases, network.activation
+    else:
+        raise LfrzooError(
+            f"cannot export the scheduler {type(scheduler).__name__}, whose code is Python's; "
+            "train the model with a LinearTanhScheduler or a ResNetScheduler, or keep it with save"
+        )
+    offsets = {group: operating_point(scaling, group) for group in "ud"}
+    scales = {group: scaling.scales(group) for group in "ud"}
+    offsets["x"], scales["x"] = np.zeros(scheduler.nx), np.ones(scheduler.nx)
+    return {
+        "reads": "".join(group for group in scheduler.reads if len(scales[group])),
+        "offset": np.concatenate([offsets[group] for group in scheduler.reads]),
+        "scale": np.concatenate([scales[group] for group in scheduler.reads]),
+        **dict(W=scheduler.W, b=b, weights=weights, biases=biases, activation=activation),
+        "centre": np.reshape([box.centre for box in boxes], (-1, scheduler.n_p)).T,
+        "radius": np.reshape([box.radius for box in boxes], (-1, scheduler.n_p)).T,
     }
 
 
@@ -187,32 +228,32 @@ def _blocks(plant: Matrices) -> dict[str, Any]:
     return {"A": M[:nx, :nx], "B": M[:nx, nx:], "C": M[nx:, :nx], "D": M[nx:, nx:]}
 
 
-def _with_delay_lines(model: Description) -> Matrices:
+def _with_delay_lines(model: Any, plant: Matrices) -> Matrices:
     # The lines hold scaled inputs, so that the state is that of `step`.
-    scales = input_scales(model.scaling, model.plant)
-    return model.plant.scaled(u=scales).delayed(model.delay).scaled(u=1 / scales)
+    scales = input_scales(model.scaling, plant)
+    return plant.scaled(u=scales).delayed(model.delay).scaled(u=1 / scales)
 
 
-def _noise(model: Description, nx: int) -> Any:
+def _noise(model: Any, nx: int) -> Any:
     """The noise model, for errors in the user's units and for the states of `M`."""
     if not (noise := model.noise):
         return _NONE
     scales = model.scaling.scales("y")
-    gain = np.pad(noise.gain / scales, ((0, nx - model.plant.nx), (0, 0)))
+    gain = np.pad(noise.gain / scales, ((0, nx - model.order), (0, 0)))
     return dataclasses.asdict(noise) | {"gain": gain, "variance": noise.variance * scales**2}
 
 
-def _scheduling(model: Description) -> dict[str, str]:
-    if not (s := model.schedule):
+def _scheduling(scheduler: dict[str, Any] | None, plant: Matrices) -> dict[str, str]:
+    if not scheduler:
         return {"close_loop": "    w = zeros(0, 1);", "schedule": ""}
     sample = {"x": "xk", "u": "u(k, :).'", "d": "d(k, :).'"}
-    owners = np.repeat(np.arange(model.plant.n_p) + 1, model.plant.eta)
+    owners = np.repeat(np.arange(plant.n_p) + 1, plant.eta)
     network = ""
-    if s.weights:
-        network = _NETWORK.substitute(activation=activation_code(s.activation, _ACTIVATIONS))
+    if scheduler["weights"]:
+        network = _NETWORK.substitute(activation=_ACTIVATIONS[scheduler["activation"]])
     return {
         "close_loop": _CLOSE_LOOP.substitute(
-            signals="; ".join(sample[group] for group in s.reads),
+            signals="; ".join(sample[group] for group in scheduler["reads"]),
             owners=", ".join(map(str, owners)),
         ),
         "schedule": _SCHEDULE.substitute(network=network),

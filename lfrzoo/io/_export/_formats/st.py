@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +37,7 @@ def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
         "n": lambda value: _literal(value, 9 if precision == "single" else 17),
         "inert": inert,
     }
-    template = resources.files(__package__).joinpath("st.jinja").read_text(encoding="utf-8")
+    template = Path(__file__).with_name("st.jinja").read_text(encoding="utf-8")
     text = environment.from_string(template).render(
         signature=SIGNATURE,
         block=_identifiers([path.stem])[0],
