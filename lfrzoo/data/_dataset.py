@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from jaxtyping import Float
 
 from .._errors import LfrzooError
 from .._text import printable
-from ._times import as_times, describe_steps, time_fields
+from ._times import as_times, describe_steps, same_step, time_fields
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -170,8 +169,7 @@ def check_channels(
 
 
 def check_sample_time(name: str, ts: float | None, other_name: str, other: float | None) -> None:
-    # The tolerance admits a sample time that was rounded, or measured from jittery stamps.
-    if ts and other and not math.isclose(ts, other, rel_tol=1e-3):
+    if ts and other and not same_step(ts, other):
         raise LfrzooError(
             f"{name} has the sample time {ts:.6g} s but {other_name} has {other:.6g} s; "
             "resample the record, or correct its ts"

@@ -53,6 +53,20 @@ def describe_steps(t: Float[np.ndarray, " time"]) -> str:
     return "uneven steps" + (f" of {steps.min():.3g} to {steps.max():.3g} s" if len(steps) else "")
 
 
+def same_step(one: float, other: float) -> bool:
+    """The tolerance admits a sample time that was rounded, or measured from jittery stamps."""
+    return math.isclose(one, other, rel_tol=1e-3)
+
+
+def roundest(step: float, doubt: float) -> float:
+    """The step within `doubt` of this one that has the fewest digits, or whose rate has."""
+    for digits in range(12):
+        for candidate in (float(f"{step:.{digits}e}"), 1 / float(f"{1 / step:.{digits}e}")):
+            if abs(candidate - step) <= doubt + 1e-12 * step:
+                return candidate
+    return step
+
+
 def _even_step(t: np.ndarray) -> float | None:
     if len(t) < 2:
         return None
@@ -62,6 +76,4 @@ def _even_step(t: np.ndarray) -> float | None:
     rounding = min(2 * float(np.spacing(stored(np.abs(t).max()))), 0.01 * step)
     if np.abs(np.diff(t) - step).max() > 1e-6 * step + rounding:
         return None
-    doubt = 1e-12 * step + rounding / (len(t) - 1)
-    rounded = (float(f"{step:.{digits}e}") for digits in range(17))
-    return next(candidate for candidate in rounded if abs(candidate - step) <= doubt)
+    return roundest(step, rounding / (len(t) - 1))

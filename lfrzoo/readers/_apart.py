@@ -61,10 +61,8 @@ def _serve() -> None:
     function, path = pickle.load(sys.stdin.buffer)
     try:
         result = function(path)
-    except LfrzooError as error:
+    except (LfrzooError, MemoryError) as error:
         result = error
-    except MemoryError:
-        result = MemoryError()
     except Exception as error:
         # The library's own type of error would make the parent import it.
         result = RuntimeError(str(error) or type(error).__name__)

@@ -1,7 +1,9 @@
 """How large a record may be, and checks of the sizes that a file claims, before they are used."""
 
+import math
 import struct
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 from .._errors import LfrzooError
@@ -15,6 +17,23 @@ MAX_DEPTH = 16
 MAX_LINE = 2**20
 MAX_SHEET_CELLS = 10_000_000
 MAX_READER_BYTES = 3 * 2**30
+
+
+class Budget:
+    """Counts the values that a file declares, before they are read."""
+
+    def __init__(self) -> None:
+        self.values = self.variables = self.cells = 0
+
+    def count(self, *, text: bool) -> None:
+        """One more array. The texts in a column of cells are samples, and not variables."""
+        self.cells, self.variables = self.cells + 1, self.variables + (not text)
+        check_limit(self.cells, MAX_CELLS, "cells")
+        check_limit(self.variables, MAX_VARIABLES, "variables")
+
+    def spend(self, shape: Sequence[int]) -> None:
+        self.values += math.prod(shape)
+        check_limit(self.values, MAX_VALUES, "values")
 
 
 def check_limit(amount: int | float, limit: int, what: str) -> None:

@@ -5,28 +5,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .._errors import LfrzooError
 from ._channels import listed
-from ._limits import MAX_CELLS, MAX_CHANNELS, MAX_VALUES, MAX_VARIABLES, check_depth, check_limit
+from ._limits import MAX_CHANNELS, MAX_VALUES, check_depth, check_limit
 from ._table import Column, Table
-
-
-class Budget:
-    """Counts the values that a file declares, before they are read."""
-
-    def __init__(self) -> None:
-        self.values = self.variables = self.cells = 0
-
-    def count(self, *, text: bool) -> None:
-        """One more array. The texts in a column of cells are samples, and not variables."""
-        self.cells, self.variables = self.cells + 1, self.variables + (not text)
-        check_limit(self.cells, MAX_CELLS, "cells")
-        check_limit(self.variables, MAX_VARIABLES, "variables")
-
-    def spend(self, shape: Sequence[int]) -> None:
-        self.values += math.prod(shape)
-        check_limit(self.values, MAX_VALUES, "values")
 
 
 def table_of(source: Any) -> Table:
@@ -48,7 +32,7 @@ def from_arrays(
     """The table of named vectors, matrices and scalars. `None` stands for what is no array."""
     columns, scalars, skipped = [], {}, []
     for name, array in arrays:
-        array = np.squeeze(np.empty(0) if array is None else array)
+        array, short = np.squeeze(np.empty(0) if array is None else array), name.rpartition(".")[2]
         if array.ndim > 2 and not name and len(array) == max(array.shape):
             # A lone array, such as (time, channel, run), is all that there is to choose from.
             array = array.reshape(len(array), -1)
@@ -57,13 +41,11 @@ def from_arrays(
         elif array.ndim not in (1, 2) or not array.size or array.dtype.kind in "SV":
             skipped.append(name)
         elif array.ndim == 1:
-            short = name.rpartition(".")[2]
             columns.append(Column(name, array, aliases=(short, f"{name}:0") if name else ()))
         else:
             # Time runs along the longer side, whichever way the matrix was saved.
             array = array if array.shape[0] < array.shape[1] else array.T
             check_limit(len(columns) + len(array), MAX_CHANNELS, "channels")
-            short = name.rpartition(".")[2]
             columns += [
                 Column(f"{name}:{i}", cells, aliases=(f"{short}:{i}", short), matrix=name)
                 if name
@@ -83,8 +65,6 @@ def is_sparse_signal(shape: Sequence[int]) -> bool:
 
 def dense(shape: Sequence[int], rows: Any, starts: Any, values: Any) -> np.ndarray:
     """A matrix from MATLAB's compressed columns: entry `starts[j]` is the first of column `j`."""
-    import scipy.sparse
-
     matrix = scipy.sparse.csc_array((values, rows, starts), shape, float)
     matrix.check_format(full_check=True)
     return matrix.toarray()
@@ -93,10 +73,8 @@ def dense(shape: Sequence[int], rows: Any, starts: Any, values: Any) -> np.ndarr
 def fields(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:
     """An array under its name, or each field of a structured one or of a dict."""
     check_depth(depth)
-    keys = (
-        value if isinstance(value, Mapping) else getattr(getattr(value, "dtype", 0), "names", None)
-    )
-    if keys is not None:
+    names = getattr(getattr(value, "dtype", None), "names", None)
+    if (keys := value if isinstance(value, Mapping) else names) is not None:
         for key in keys:
             yield from fields(f"{name}.{key}" if name else str(key), value[key], depth + 1)
     elif np.ma.isMaskedArray(value):

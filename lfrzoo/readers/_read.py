@@ -8,7 +8,7 @@ from ..data._dataset import Dataset
 from ._options import Options
 from ._select import select
 from ._table import reading
-from .formats import label, load_table
+from .formats import load_table
 
 Channels = str | int | Sequence[str | int]
 
@@ -90,6 +90,6 @@ def read(  # pyright: ignore[reportInconsistentOverload]
     """
     keywords = locals()
     options = Options(**{field.name: keywords[field.name] for field in dataclasses.fields(Options)})
-    with reading(label(source)):
+    with reading(source):
         records = select(load_table(source, options), u, y, d, options, several=bool(split))
     return records if split else records[0]

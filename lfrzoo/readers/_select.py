@@ -12,7 +12,6 @@ from ._options import Options, option
 from ._table import Column, Table
 from .text._cells import is_number, shown, to_numbers
 from .time._resample import resample
-from .time._runs import find_runs
 from .time._several import on_one_clock
 from .time._timing import find_timing
 
@@ -36,18 +35,11 @@ def select(
     groups = {group: [next(aligned) for _ in members] for group, members in groups.items()}
     rows = selected_rows(columns, options)
     signals = {
-        group: _beside([_signal(table, c, group, rows, options) for c in members])
+        group: np.stack([_signal(table, c, group, rows, options) for c in members], axis=1)
         for group, members in groups.items()
         if members
     }
-    usable = _usable(signals, options)
-    runs = find_runs(table, columns, rows, options)
-    timing = find_timing(table, columns, rows, usable, options, runs if several else None)
-    if runs and not several and not timing.clocked:
-        warn(
-            f"{runs.name!r} numbers {len(runs.starts) + 1} experiments, which are read as one; "
-            f"get a list of them with {option('split', True)}"
-        )
+    timing = find_timing(table, columns, rows, _usable(signals, options), options, several)
 
     labels: dict[str, Any] = {f"{g}_names": [c.name for c in groups[g]] for g in groups}
     labels["units"] = {column.name: column.unit for column in columns}
@@ -93,11 +85,6 @@ def _usable(signals: dict[str, np.ndarray], options: Options) -> Bool[np.ndarray
             if not options.resample or missing[measured].mean() < 0.25:
                 usable &= ~missing
     return usable
-
-
-def _beside(signals: list[np.ndarray]) -> Float[np.ndarray, "time channel"]:
-    # `Dataset` makes a copy of its own, so a single channel needs none here.
-    return signals[0][:, None] if len(signals) == 1 else np.stack(signals, axis=1)
 
 
 def _signal(

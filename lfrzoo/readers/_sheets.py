@@ -14,7 +14,7 @@ from ._options import Options, option
 from ._table import Table
 from .text._cells import is_number, proven_mark
 from .text._layout import HEAD_ROWS, Row, filled, find_layout, footer_length
-from .text._settings import give_time_unit, settings
+from .text._settings import with_settings
 
 # Each sheet by its name, as a function that gives its rows from the first.
 Sheets = Mapping[str, Callable[[], Iterable[Sequence[Any]]]]
@@ -22,7 +22,10 @@ Sheets = Mapping[str, Callable[[], Iterable[Sequence[Any]]]]
 _LAST_ROW = 2**20
 
 
-def sheet_table(sheets: Sheets, name: str, options: Options) -> Table:
+def sheet_table(sheets: Sheets, sizes: Mapping[str, int], options: Options) -> Table:
+    """The sheet that the options choose. `sizes` counts the cells of each, where that is known."""
+    name = _choose(sheets, options.sheet)
+    check_limit(sizes[name], MAX_SHEET_CELLS, "cells in a sheet")
     rows = list(_rows(sheets[name]()))
     head = rows[: HEAD_ROWS + (options.header or 0)]
     width = max((len(cells) for _, cells in head), default=0)
@@ -36,21 +39,15 @@ def sheet_table(sheets: Sheets, name: str, options: Options) -> Table:
     for i, (_, cells) in enumerate(rows):
         grid[i, : len(cells)] = cells
     lines = [number for number, _ in rows]
-    notes = list(layout.notes)
+    table = Table(layout.columns(list(grid.T)))
+    table.decimal = proven_mark(cell for cell in grid[:100].flat if isinstance(cell, str))
+    table.place = lambda row: f"line {lines[row]} of sheet {name!r}"
     if len(sheets) > 1:
-        notes.append(f"this is sheet {name!r} of {listed(list(sheets))} (see {option('sheet')})")
-    decimal = proven_mark(cell for cell in grid[:100].flat if isinstance(cell, str))
-    give_time_unit(columns := layout.columns(list(grid.T)), texts, layout)
-    return Table(
-        columns,
-        settings(texts, layout, decimal),
-        notes,
-        decimal,
-        place=lambda row: f"line {lines[row]} of sheet {name!r}",
-    )
+        table.notes = [f"this is sheet {name!r} of {listed(list(sheets))} (see {option('sheet')})"]
+    return with_settings(table, texts, layout)
 
 
-def choose_sheet(sheets: Sheets, wanted: str | int | None) -> str:
+def _choose(sheets: Sheets, wanted: str | int | None) -> str:
     names = list(sheets)
     if wanted is None:
         tables = [name for name in names if _has_samples(sheets[name]())] or names[:1]
@@ -60,11 +57,11 @@ def choose_sheet(sheets: Sheets, wanted: str | int | None) -> str:
                 f"with {option('sheet')}"
             )
         return tables[0]
-    numbers = [str(number) for number in range(len(names))]
-    by_name = [list(map(fold, names))] if isinstance(wanted, str) else []
-    for keys in (*by_name, numbers):
-        if fold(str(wanted)) in keys:
-            return names[keys.index(fold(str(wanted)))]
+    known = {str(number): name for number, name in enumerate(names)}
+    if isinstance(wanted, str):
+        known |= {fold(name): name for name in reversed(names)}
+    if fold(str(wanted)) in known:
+        return known[fold(str(wanted))]
     raise LfrzooError(f"it has no sheet {wanted!r}; give {option('sheet')} one of {listed(names)}")
 
 

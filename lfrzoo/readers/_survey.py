@@ -12,7 +12,7 @@ from ._select import selected_rows
 from ._table import Column, Table
 from .text._cells import to_numbers
 from .time._clock import time_column
-from .time._runs import find_runs, is_titled_run
+from .time._runs import is_titled_run
 from .time._several import on_one_clock
 from .time._stamps import holds_stamps
 from .time._stated import owner
@@ -71,9 +71,10 @@ def guess_roles(
     """`named`, with a likely input and output where it has none."""
     roles = dict(named)
     # MATLAB's iddata says which is which.
-    first = next((owner(c.matrix) for c in table.columns if "OutputData" in c.aliases), "?")
-    for group, key in {} if any(named.values()) else {"u": "InputData", "y": "OutputData"}.items():
-        roles[group] = [c for c in table.columns if c.matrix == f"{first}.{key}"]
+    iddata = next((owner(c.matrix) for c in table.columns if "OutputData" in c.aliases), None)
+    if iddata and not any(named.values()):
+        for group, key in (("u", "InputData"), ("y", "OutputData")):
+            roles[group] = [c for c in table.columns if c.matrix == f"{iddata}.{key}"]
     taken = [column for group in roles.values() for column in group]
     free = [s for s in summaries if s.low != s.high and s.column not in taken]
     length = len(taken[0].cells) if taken else max((len(s.column.cells) for s in free), default=0)
@@ -122,8 +123,7 @@ def survey_time(
             merged, columns = on_one_clock(table, signals, options)
             rows = selected_rows(columns, options)
             usable = np.ones(rows.stop - rows.start, bool)
-            runs = find_runs(merged, columns, rows, options)
-            return find_timing(merged, columns, rows, usable, options, runs), options, faults
+            return find_timing(merged, columns, rows, usable, options, True), options, faults
         except SamplingError as error:
             if getattr(options, error.remedy):
                 raise

@@ -3,7 +3,9 @@
 import collections
 import contextlib
 import dataclasses
+import os
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Shaped
@@ -69,17 +71,18 @@ class Table:
 
 
 @contextlib.contextmanager
-def reading(source: object) -> Iterator[None]:
+def reading(source: Any) -> Iterator[None]:
     """Say in every error which source it is about."""
+    is_path = isinstance(source, str | os.PathLike)
+    name = printable(os.fsdecode(source)) if is_path else f"the {type(source).__name__}"
     try:
         yield
     except LfrzooError as error:
-        error.args = (printable(f"cannot read {source}: {error}"),)
+        error.args = (f"cannot read {name}: {printable(str(error))}",)
         raise
     except MemoryError:
-        raise LfrzooError(
-            printable(f"cannot read {source}: it does not fit in memory; save a part of it")
-        ) from None
+        reason = "it does not fit in memory; save a part of it"
+        raise LfrzooError(f"cannot read {name}: {reason}") from None
 
 
 def _give_unique_names(columns: list[Column]) -> None:
@@ -89,9 +92,8 @@ def _give_unique_names(columns: list[Column]) -> None:
     whole = collections.Counter(titles)
     repeats: collections.Counter[str] = collections.Counter()
     taken: set[str] = set()
-    for number, (column, title, (name, unit)) in enumerate(
-        zip(columns, titles, parts, strict=True)
-    ):
+    for number, column in enumerate(columns):
+        title, (name, unit) = titles[number], parts[number]
         column.unit = column.unit or unit
         column.aliases = tuple(filter(None, (title, name, *column.aliases)))
         if not title:

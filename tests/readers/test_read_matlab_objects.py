@@ -91,7 +91,7 @@ matio.save_to_mat("class.mat", {"z": new}, version="v7")
 
 @pytest.mark.parametrize("kind", [object, str])
 def test_a_column_of_texts_is_one_variable(path, monkeypatch, kind):
-    monkeypatch.setattr("lfrzoo.readers._objects.MAX_VARIABLES", 10)
+    monkeypatch.setattr("lfrzoo.readers._limits.MAX_VARIABLES", 10)
     stamps = np.array([f"2020-01-02 09:00:{2 * i:02}" for i in range(14)], kind)
     scipy.io.savemat(path, {"log": {"when": stamps, "y": Y[1]}})
     assert lz.read(path, None, "y").ts == 2

@@ -42,3 +42,14 @@ def test_a_switch_a_counter_and_a_phase_are_no_runs():
 def test_runs_that_are_read_as_one_get_a_warning():
     with pytest.warns(lz.LfrzooWarning, match="'run' numbers 3 experiments.*--split"):
         assert len(lz.read({"run": RUN, "y": Y}, None, "y")) == 12
+
+
+def test_runs_are_resampled_by_a_stated_sample_time():
+    source = {"run": RUN, "y": Y, "Ts": 0.5}
+    records = lz.read(source, None, "y", split=True, resample=True, ts=0.25)
+    assert [(len(record), record.ts) for record in records] == [(5, 0.25), (9, 0.25), (7, 0.25)]
+    np.testing.assert_array_equal(records[1].y[::2, 0], Y[3:8])
+    with pytest.warns(lz.LfrzooWarning, match="'run' numbers 3 experiments"):
+        assert lz.read(source, None, "y", resample=True).ts == 0.5
+    with pytest.raises(lz.LfrzooError, match="no time channel to resample by"):
+        lz.read({"y": Y}, None, "y", resample=True)

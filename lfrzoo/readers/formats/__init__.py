@@ -26,12 +26,6 @@ _NO_MEMORY = re.compile(
 )
 
 
-def label(source: Any) -> str:
-    """What a message calls the source."""
-    is_path = isinstance(source, str | os.PathLike)
-    return os.fsdecode(source) if is_path else f"the {type(source).__name__}"
-
-
 def load_table(source: Any, options: Options) -> Table:
     """The content of a file, a data frame or arrays."""
     if not isinstance(source, str | os.PathLike):

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._errors import LfrzooError
 from .._apart import apart
-from .._limits import check_depth
-from .._objects import Budget, fields, frame_columns, from_arrays
+from .._limits import Budget, check_depth
+from .._objects import fields, frame_columns, from_arrays
 from .._options import Options
 from .._table import Column, Table
 from ..time._stated import period_of

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import require
-from .._limits import MAX_CELLS, check_bytes, check_depth, check_limit
-from .._objects import Budget, dense, is_sparse_signal
+from .._limits import MAX_CELLS, Budget, check_bytes, check_depth, check_limit
+from .._objects import dense, is_sparse_signal
 from .._options import Options
 from .._table import Table
 from ._matlab_values import table_of_values

@@ -5,8 +5,8 @@ import dataclasses
 import functools
 import io
 import re
-import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from . import text as plain
 
 _SPECIAL = re.compile(rb"(?ms)^\*\*\*Start_Special.*?(?:^\*\*\*End_Special[^\n]*|\Z)")
 _NUMBER = re.compile(r"[-+]?\d")
-_HEADER_LINE = re.compile(rb"(?m)^[A-Za-z*][^\n]*")
+_HEADER_LINE = re.compile(rb"(?m)^([A-Za-z*][^\n]*)")
 
 
 @dataclasses.dataclass
@@ -69,52 +69,37 @@ def load(path: Path, options: Options) -> Table:
     check_limit(width, MAX_CHANNELS, "channels")
     check_limit(text.count(b"\n") * width, MAX_VALUES, "values")
     columns, scalars = [], {}
-    for names, segments in kinds.items():
-        columns += _columns(names, segments, separator, decimal, scalars)
+    for segments in kinds.values():
+        columns += _columns(segments, separator, decimal, scalars)
     return Table(columns, scalars, notes, decimal)
 
 
 def _segments(text: bytes, separator: str) -> list[_Segment]:
     segments, header = [], {}
-    lines = _HEADER_LINE.finditer(text)
-    line = next(lines, None)
-    while line:
-        cells = [cell.strip() for cell in line[0].decode().rstrip().split(separator)]
+    parts = _HEADER_LINE.split(text)
+    for line, body in zip(parts[1::2], parts[2::2], strict=True):
+        cells = [cell.strip() for cell in line.decode().rstrip().split(separator)]
         header[cells[0]] = cells
-        following = next(lines, None)
-        body = text[line.end() : following.start() if following else None]
         if body.strip(b"\t\r\n ,"):
             if "X_Value" not in header:
                 raise LfrzooError("it has samples above its line of names; save it again")
             rows = re.sub(rb"(?m)^[\t\r ,]*(?:\n|\Z)", b"", body).rstrip(b"\r\n") + b"\n"
             segments.append(_Segment(dict(header), rows))
             check_limit(len(segments), MAX_VARIABLES, "segments")
-        line = following
     return segments
 
 
 def _columns(
-    names: tuple[str, ...],
-    segments: list[_Segment],
-    separator: str,
-    decimal: str,
-    scalars: dict[str, float],
+    segments: list[_Segment], separator: str, decimal: str, scalars: dict[str, float]
 ) -> list[Column]:
     """The columns of segments that have the same channels, one after the other."""
     import pandas as pd
 
+    names = segments[0].header["X_Value"]
     # A first row of full width lets the others lack a comment, or have separators in it.
     body = b"".join([separator.join("0" * len(names)).encode(), b"\n", *(s.body for s in segments)])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        frame = pd.read_csv(
-            io.BytesIO(body),
-            sep=separator,
-            decimal=decimal,
-            header=None,
-            usecols=range(len(names)),
-            quoting=csv.QUOTE_NONE,
-        )
+    dialect: Any = {"sep": separator, "decimal": decimal, "quoting": csv.QUOTE_NONE, "header": None}
+    frame = pd.read_csv(io.BytesIO(body), **dialect, usecols=range(len(names)), low_memory=False)
     first, counts = segments[0], np.array([segment.body.count(b"\n") for segment in segments])
     columns = [Column(name, frame[i].to_numpy()[1:]) for i, name in enumerate(names)]
     owners = np.repeat(np.arange(len(counts)), counts)
@@ -132,19 +117,16 @@ def _columns(
         at = i if not paired or first.text("Delta_X", i) else i - 1
         column.unit = re.sub(r"\\2C", ",", first.text("Y_Unit_Label", at))
         step, known = first.number("Delta_X", at), pd.notna(column.cells)
+        samples = first.number("Samples", at)
         if not known.any() or first.text("X_Dimension", at) not in ("Time", ""):
             continue
         # A single X column holds the times of the first channel only.
-        other = (
-            not paired and first.number("Samples", at) > 1 and step != first.number("Delta_X", 1)
-        )
+        other = not paired and samples > 1 and step != first.number("Delta_X", 1)
         if stamps is not None and not other:
             rows = ~np.isnan(stamps)
             t = stamps[rows] + _restarts(segments, at, stamps[rows], owners[rows])
         elif step:
-            fewer = first.number("Samples", at) < max(
-                first.number("Samples", j) for j in range(len(names))
-            )
+            fewer = samples < max(first.number("Samples", j) for j in range(len(names)))
             rows = known if fewer else np.ones(len(known), bool)
             t = _even_times(segments, at, owners[rows])
             if step == 1 and (np.diff(t) == 1).all():

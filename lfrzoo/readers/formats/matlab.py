@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
-from .._limits import MAX_BYTES, MAX_CELLS, check_bytes, check_depth, check_limit
-from .._objects import Budget, dense, is_sparse_signal
+from .._limits import MAX_BYTES, MAX_CELLS, Budget, check_bytes, check_depth, check_limit
+from .._objects import dense, is_sparse_signal
 from .._options import Options
 from .._table import Table
 from ._matlab_values import table_of_values
@@ -33,8 +34,6 @@ def claims(path: Path, head: bytes) -> bool:
 
 def load(path: Path, options: Options) -> Table:
     if _is_version_4(path, content := path.read_bytes()):
-        import scipy.io
-
         values = scipy.io.loadmat(str(path))
         for name, value in values.items():
             if hasattr(value, "toarray") and is_sparse_signal(value.shape):

@@ -9,8 +9,7 @@ import numpy as np
 from ..._errors import warn
 from .._apart import apart
 from .._channels import listed
-from .._limits import MAX_CHANNELS, check_bytes, check_limit
-from .._objects import Budget
+from .._limits import MAX_CHANNELS, Budget, check_bytes, check_limit
 from .._options import Options
 from .._table import Column, Table
 
@@ -40,26 +39,22 @@ def _columns(path: Path) -> tuple[list[Column], list[str]]:
     columns, skipped = [], []
     with path.open("rb") as file, MDF(file) as mdf:
         groups: list[Any] = list(mdf.groups)
-        budget, size = Budget(), 0
-        for group in groups:
-            budget.spend((group.channel_group.cycles_nr, len(group.channels)))
-            size += group.channel_group.cycles_nr * group.channel_group.samples_byte_nr
-        check_bytes(size)
+        blocks = [(group.channel_group, len(group.channels)) for group in groups]
+        Budget().spend([sum(block.cycles_nr * width for block, width in blocks)])
+        check_bytes(sum(block.cycles_nr * block.samples_byte_nr for block, _ in blocks))
         check_limit(sum(len(group.channels) for group in groups), MAX_CHANNELS, "channels")
         for number, group in enumerate(groups):
             master = mdf.masters_db.get(number)
             wanted = [(None, number, i) for i in range(len(group.channels)) if i != master]
             # A group may also be sampled by angle or by distance.
-            timed = (
-                master is not None and getattr(group.channels[master], "sync_type", _TIME) <= _TIME
-            )
+            axis = None if master is None else getattr(group.channels[master], "sync_type", _TIME)
             clock = None
             for signal in mdf.select(wanted, raw=True, copy_master=False):
                 values = _physical(signal) if signal.samples.dtype.kind in "fiub" else None
                 if values is None or values.ndim != 1 or not len(values):
                     skipped.append(signal.name)
                     continue
-                if timed:
+                if axis in (0, _TIME):
                     clock = clock or Column("time", np.array(signal.timestamps), "s")
                 columns.append(Column(signal.name, values, signal.unit, clock=clock))
     return columns, skipped

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from ..._errors import require
-from .._limits import MAX_CHANNELS, check_bytes, check_limit
-from .._objects import Budget, table_of
+from .._limits import MAX_CHANNELS, Budget, check_bytes, check_limit
+from .._objects import table_of
 from .._options import Options
 from .._table import Table
 
@@ -19,12 +19,10 @@ def load(path: Path, options: Options) -> Table:
         metadata = parquet.read_metadata(file)
         check_limit(metadata.num_columns, MAX_CHANNELS, "channels")
         Budget().spend((metadata.num_rows, metadata.num_columns))
-        budget, size = Budget(), 0
-        for group in map(metadata.row_group, range(metadata.num_row_groups)):
-            for chunk in map(group.column, range(group.num_columns)):
-                budget.spend((chunk.num_values,))
-                size += chunk.total_uncompressed_size
-        check_bytes(size)
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
+        Budget().spend([sum(chunk.num_values for chunk in chunks)])
+        check_bytes(sum(chunk.total_uncompressed_size for chunk in chunks))
         columns = list(map(metadata.schema.column, range(metadata.num_columns)))
         check_bytes(metadata.num_rows * sum(max(column.length, 0) for column in columns))
         # As a dictionary, a long text that every row repeats is held once.

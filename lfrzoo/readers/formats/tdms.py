@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import require, warn
-from .._limits import MAX_CHANNELS, check_limit, is_cut_short
-from .._objects import Budget
+from .._limits import MAX_CHANNELS, Budget, check_limit, is_cut_short
 from .._options import Options
 from .._table import Column, Table
 

@@ -1,30 +1,20 @@
-"""Text tables: finding their separator, and where their samples begin and end."""
+"""Text tables: finding their separator and their layout."""
 
 import re
 from pathlib import Path
 from statistics import median_high
 
-from ..._errors import LfrzooError, warn
+from ..._errors import LfrzooError
 from .._limits import MAX_CHANNELS, MAX_LINE, check_limit
 from .._options import Options, is_separator
 from .._table import Table
 from ..text._body import Body, is_empty
 from ..text._cells import proven_mark
-from ..text._dialect import SPACE, find_separator, is_comment, lines_of, mend_titles, rows_of, split
+from ..text._dialect import SPACE, find_separator, lines_of, mend_titles, rows_of
 from ..text._encoding import to_utf8
-from ..text._layout import (
-    HEAD_ROWS,
-    Layout,
-    Row,
-    body_of,
-    filled,
-    find_layout,
-    footer_length,
-    is_cut,
-    is_value,
-)
+from ..text._layout import HEAD_ROWS, Layout, Row, body_of, filled, find_layout, is_value
 from ..text._quantities import join_units, unit_columns, without_units
-from ..text._settings import give_time_unit, is_setting, settings
+from ..text._settings import is_setting, with_settings
 from ..text._shift import check_names
 
 
@@ -34,23 +24,8 @@ def load(path: Path, options: Options) -> Table:
         raise LfrzooError("it is in Octave's own text format; save it with `save -v7`")
     separator, rows, layout = _find_layout(text, options)
     check_names(rows, layout)
-    begin = 0
-    for _ in range(layout.start - 1):
-        begin = text.index(b"\n", begin) + 1
-    least = median_high(map(filled, layout.body))
     decimal = options.decimal or proven_mark(cell for row in layout.body for cell in row)
-    body = Body(
-        text,
-        begin,
-        end=_end(text, begin, separator, least),
-        line=layout.start,
-        separator=separator,
-        size=median_high(map(len, layout.body)),
-        least=least,
-        named=filled(layout.names),
-        decimal=decimal or ".",
-        path=path.absolute() if text is raw else None,
-    )
+    body = Body(text, separator, layout, decimal or ".", path.absolute() if text is raw else None)
     columns = layout.columns(body.columns())
     while columns and is_empty((last := columns[-1]).cells).all():
         if last.name and not is_setting(last.name, last.unit):
@@ -58,9 +33,7 @@ def load(path: Path, options: Options) -> Table:
         columns.pop()
     if separator == SPACE:
         join_units(columns, unit_columns(layout.body))
-    notes += layout.notes
-    give_time_unit(columns, rows, layout)
-    return Table(columns, settings(rows, layout, decimal), notes, decimal, body.place)
+    return with_settings(Table(columns, {}, notes, decimal, body.place), rows, layout)
 
 
 def _find_layout(text: bytes, options: Options) -> tuple[str, list[Row], Layout]:
@@ -89,25 +62,3 @@ def _find_layout(text: bytes, options: Options) -> tuple[str, list[Row], Layout]
                     cells=["" if j in units else next(names) for j in range(width)]
                 )
     return separator, rows, find_layout(rows, options.header)
-
-
-def _end(text: bytes, begin: int, separator: str, least: int) -> int:
-    """Where the samples end: before blank lines, a footer, or a last line that was cut off."""
-    end, blank = len(text), b" \t\r\n" + separator.encode()
-    while end - begin > 4096 and not text[end - 4096 : end].strip(blank):
-        end -= 4096
-    end = len(text) if (stop := text.find(b"\n", end)) < 0 else stop
-    ends, rows = [], []
-    while end > begin and len(rows) < 30:
-        start = max(text.rfind(b"\n", begin, end) + 1, begin)
-        line = next(lines_of(text, start, end), "")
-        if not is_comment(line, separator) and any(
-            cells := split(without_units([line])[0], separator)
-        ):
-            ends.insert(0, end)
-            rows.insert(0, cells)
-        end = start - 1
-    if len(rows) > 1 and ends[-1] == len(text) and is_cut(rows, least):
-        warn("the last line is cut short, and is left out")
-        rows.pop()
-    return ends[max(len(rows) - footer_length(rows), 1) - 1]

@@ -5,8 +5,7 @@ import io
 from pathlib import Path
 
 from ..._errors import require, warn
-from .._limits import is_cut_short
-from .._objects import Budget
+from .._limits import Budget, is_cut_short
 from .._options import Options
 from .._table import Column, Table
 

@@ -1,57 +1,45 @@
 """The samples of a text table, which pandas parses."""
 
-import dataclasses
 import io
 import itertools
 import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import median_high
 from typing import Any
 
 import numpy as np
 
-from ..._errors import LfrzooError
+from ..._errors import LfrzooError, warn
 from .._limits import MAX_VALUES, check_limit
 from .._options import option
 from ._cells import is_missing
-from ._dialect import SPACE, is_open, lines_of, rows_of
-from ._layout import Row, filled, is_value, two_kinds
+from ._dialect import SPACE, is_comment, is_open, lines_of, rows_of, split
+from ._layout import Layout, Row, filled, footer_length, is_cut, is_value, two_kinds
+from ._quantities import without_units
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?")
 
 
-@dataclasses.dataclass(frozen=True)
 class Body:
-    """The part of a text that holds the samples.
+    """The part of a UTF-8 `text` that holds the samples.
 
-    Attributes:
-        text: The whole text, in UTF-8.
-        begin: The offset of the first sample.
-        end: The offset after the last.
-        line: The number of the line at `begin`.
-        separator: What parts the cells.
-        size: The number of cells in a typical row.
-        least: The same, without the empty cells at its end.
-        named: The number of columns that the header names.
-        decimal: The likely decimal mark. Cells with the other one come out as text.
-        path: A file that holds exactly `text`, if there is one.
+    `mark` is the likely decimal mark, and cells with the other one come out as text. `path` is a
+    file that holds exactly `text`, if there is one.
     """
 
-    text: bytes
-    begin: int
-    end: int
-    line: int
-    separator: str
-    size: int
-    least: int
-    named: int
-    decimal: str
-    path: Path | None
-
-    @property
-    def width(self) -> int:
-        return max(self.size, self.named)
+    def __init__(self, text: bytes, separator: str, layout: Layout, mark: str, path: Path | None):
+        self.text, self.separator, self.decimal, self.path = text, separator, mark, path
+        # The number of cells in a typical row, with and without the empty ones at its end.
+        self.size, self.least = (median_high(map(count, layout.body)) for count in (len, filled))
+        self.named = filled(layout.names)
+        self.width = max(self.size, self.named)
+        # The line and the offset of the first sample, and the offset after the last.
+        self.line, self.begin = layout.start, 0
+        for _ in range(self.line - 1):
+            self.begin = text.index(b"\n", self.begin) + 1
+        self.end = _end(text, self.begin, separator, self.least)
 
     def columns(self) -> list[np.ndarray]:
         """The cells of each column: numbers or timestamps, or objects where some are neither."""
@@ -74,10 +62,8 @@ class Body:
     def _count(self, mark: bytes) -> int:
         view = np.frombuffer(self.text, np.uint8)[self.begin : self.end]
         step = 2**20
-        return sum(
-            int(np.count_nonzero(view[i : i + step] == ord(mark)))
-            for i in range(0, len(view), step)
-        )
+        blocks = (view[i : i + step] for i in range(0, len(view), step))
+        return sum(int(np.count_nonzero(block == ord(mark))) for block in blocks)
 
     def _parse_tidy(self) -> list[np.ndarray] | None:
         """The columns at the speed of pandas, or `None` if some rows need a closer look."""
@@ -99,11 +85,8 @@ class Body:
             return None
         if len(rows := np.flatnonzero(is_empty(cells[self.least - 1]))):
             expected = len(cells[0]) * (self.size - 1)
-            if (
-                self.separator == SPACE
-                or self._has(b'"')
-                or self._count(self.separator.encode()) != expected
-            ):
+            countable = self.separator != SPACE and not self._has(b'"')
+            if not countable or self._count(self.separator.encode()) != expected:
                 return None
             if np.all([is_empty(column[rows]) for column in cells], axis=0).any():
                 return None
@@ -111,12 +94,8 @@ class Body:
 
     def _parse_file(self) -> list[np.ndarray] | None:
         """The columns straight from the file, which pandas can read on several cores."""
-        above = lines_of(self.text, 0, self.begin)
-        if (
-            not self.path
-            or self.text[self.end :].strip()
-            or any(is_open(line, self.separator) for line in above)
-        ):
+        quoted = (is_open(line, self.separator) for line in lines_of(self.text, 0, self.begin))
+        if not self.path or self.text[self.end :].strip() or any(quoted):
             return None
         cells = self._parse(self.path, self.line - 1)
         # A logger may have written more in the meantime, and half a line at that.
@@ -130,12 +109,8 @@ class Body:
             # A cell too few or too many would move the rest of the row to other channels.
             short = count < self.size and used < self.least
             if short or (count > self.size and used > max(self.least, self.named)):
-                sample = next(self._rows()).cells
-                if (
-                    is_value(sample[0])
-                    and row.cells[0][:1].isalpha()
-                    and not is_missing(row.cells[0])
-                ):
+                sample, first = next(self._rows()).cells, row.cells[0]
+                if is_value(sample[0]) and first[:1].isalpha() and not is_missing(first):
                     raise two_kinds(row, sample)
                 raise LfrzooError(
                     f"line {row.line} has {count} cell(s) where the other rows have {self.size}; "
@@ -176,3 +151,24 @@ def is_empty(cells: np.ndarray) -> np.ndarray:
     """Which of the parsed cells hold no value."""
     # Only NaN differs from itself, and this also works among text.
     return np.asarray(cells != cells, bool)
+
+
+def _end(text: bytes, begin: int, separator: str, least: int) -> int:
+    """Where the samples end: before blank lines, a footer, or a last line that was cut off."""
+    end, blank = len(text), b" \t\r\n" + separator.encode()
+    while end - begin > 4096 and not text[end - 4096 : end].strip(blank):
+        end -= 4096
+    end = len(text) if (stop := text.find(b"\n", end)) < 0 else stop
+    ends, rows = [], []
+    while end > begin and len(rows) < 30:
+        start = max(text.rfind(b"\n", begin, end) + 1, begin)
+        line = next(lines_of(text, start, end), "")
+        cells = [] if is_comment(line, separator) else split(without_units([line])[0], separator)
+        if any(cells):
+            ends.insert(0, end)
+            rows.insert(0, cells)
+        end = start - 1
+    if len(rows) > 1 and ends[-1] == len(text) and is_cut(rows, least):
+        warn("the last line is cut short, and is left out")
+        rows.pop()
+    return ends[max(len(rows) - footer_length(rows), 1) - 1]

@@ -57,11 +57,8 @@ def as_number(text: str, mark: str | None) -> float | None:
 
 def proven_mark(texts: Iterable[str]) -> str | None:
     """The decimal mark, if the cells that can be read in one way only all agree on it."""
-    marks = set()
-    for text in map(_tidy, texts):
-        fits = [mark for mark in ".," if _parse(text, mark) is not None]
-        if len(fits) == 1:
-            marks.update(fits)
+    fits = ([mark for mark in ".," if _parse(text, mark) is not None] for text in map(_tidy, texts))
+    marks = {found[0] for found in fits if len(found) == 1}
     return marks.pop() if len(marks) == 1 else None
 
 

@@ -38,9 +38,7 @@ def rows_of(lines: Iterable[str], separator: str, first: int = 1) -> Iterator[tu
         else:
             # A quoted cell may go on over line ends, but not for ever if a quote is stray.
             for _ in range(20):
-                if not is_open(line, separator):
-                    break
-                if (more := next(numbered, None)) is None:
+                if not is_open(line, separator) or (more := next(numbered, None)) is None:
                     break
                 line += "\n" + more[1]
             cells = split(line, separator)

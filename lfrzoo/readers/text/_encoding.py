@@ -8,12 +8,6 @@ import numpy as np
 from ..._errors import LfrzooError
 from .._options import option
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # `surrogateescape` parks each byte that is not UTF-8 at U+DC00 plus its value.
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
@@ -45,15 +39,14 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
             )
     if b"\r" in raw and _has_lone_cr(raw):
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if b"\0" in raw:
-        raw = raw.replace(b"\0", b" ")
-    return raw.removesuffix(b"\x1a"), notes
+    return raw.replace(b"\0", b" ").removesuffix(b"\x1a"), notes
 
 
 def _wide_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
     if max(even, odd) > 0.4 * len(raw[:400]) and min(even, odd) < 0.02 * len(raw[:400]):
         return "utf-16-le" if odd > even else "utf-16-be"

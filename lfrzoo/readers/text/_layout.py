@@ -175,8 +175,8 @@ def _first_sample(rows: Sequence[Row], dense: set[int], *, sure: bool) -> int:
             first, most = i, found
         if most == len(dense):
             break
-    if not sure and _is_numbering(rows[first].cells, rows[first + 1 : first + 20], first):
-        return first + 1
+    if not sure and first == 0 and _is_numbering(rows[0].cells, rows[1:20]):
+        return 1
     # Rows with holes or a stray word are samples too: to skip them would shift the record.
     start = first
     for i in reversed(range(first)):
@@ -211,22 +211,15 @@ def _first_sample(rows: Sequence[Row], dense: set[int], *, sure: bool) -> int:
 
 
 def _counts_up(cells: Sequence[str]) -> bool:
-    cells = cells[: filled(cells)]
-    return bool(cells) and any(
-        list(cells) == [str(i + origin) for i in range(len(cells))] for origin in (0, 1)
-    )
+    numbers = [str(i) for i in range(filled(cells) + 1)]
+    return any(cells) and list(cells[: filled(cells)]) in (numbers[:-1], numbers[1:])
 
 
-def _is_numbering(cells: list[str], below: Sequence[Row], position: int) -> bool:
+def _is_numbering(cells: list[str], below: Sequence[Row]) -> bool:
     """Whether a first row of 0, 1, 2 holds the titles that pandas gives unnamed columns."""
-    return (
-        position == 0
-        and len(cells) > 1
-        and cells[0] == "0"
-        and _counts_up(cells)
-        and bool(below)
-        and not any(cell.lstrip("-").isdigit() for row in below for cell in row.cells)
-    )
+    if len(cells) < 2 or cells[0] != "0" or not _counts_up(cells) or not below:
+        return False
+    return not any(cell.lstrip("-").isdigit() for row in below for cell in row.cells)
 
 
 def _names_all(cells: Sequence[str], dense: set[int]) -> bool:
@@ -238,7 +231,7 @@ def _names_all(cells: Sequence[str], dense: set[int]) -> bool:
 def _are_units(cells: Sequence[str], *, strictly: bool = False) -> bool:
     if not strictly and not "".join(cells).strip("-"):
         return True
-    words = [cell for cell in cells if cell and not is_missing(cell) and not is_value(cell)]
+    words = [cell for cell in cells if _is_word(cell)]
     units = sum(map(is_unit, words))
     return units == len(words) > 1 if strictly else units > 0 and 2 * units >= len(words)
 
@@ -256,10 +249,8 @@ def _aligned(row: Row, body: list[list[str]], dense: set[int], *, sure: bool) ->
     )
     # Decimal commas between commas look like more columns, all of them whole numbers.
     whole = all(re.fullmatch(r"-?\d*", cell) for cells in body for cell in cells)
-    if len(row.cells) == width - 1 and width - 1 in dense and not whole:
-        if counter or not any(map(is_number, firsts)):
-            return ["", *row.cells]
-    elif len(row.cells) == width - 1 and not any(map(is_value, firsts)):
+    labelled = width - 1 in dense and not whole and (counter or not any(map(is_number, firsts)))
+    if len(row.cells) == width - 1 and (labelled or not any(map(is_value, firsts))):
         return ["", *row.cells]
     if sure or row.comment or (len(row.cells) == 1 and not (whole and width == 2)):
         return None

@@ -20,17 +20,14 @@ _IN_LINE = re.compile(r"(?<=\d)\s?((?:[^\W\d]|[%°])[^\s,;|\"]{0,11})(?=\"? *(?:
 def without_units(lines: list[str]) -> list[str]:
     """Lines of samples without the units in their cells, so that they show the layout."""
 
-    def bare(line: str) -> tuple[str, int]:
-        units = [match for match in _IN_LINE.finditer(line) if is_unit(match[1])]
-        for match in reversed(units):
-            line = line[: match.start()] + line[match.end() :]
-        return line, len(units)
+    def bare(line: str) -> str:
+        return _IN_LINE.sub(lambda match: "" if is_unit(match[1]) else match[0], line)
 
-    counts = [bare(line)[1] for line in lines[-20:] if line.strip()]
-    if 2 * sum(map(bool, counts)) <= len(counts):
+    changed = [bare(line) != line for line in lines[-20:] if line.strip()]
+    if 2 * sum(changed) <= len(changed):
         return lines
     # A sample starts with a digit or a sign; settings and names keep their units.
-    return [bare(line)[0] if re.match(r"\W*\d", line) else line for line in lines]
+    return [bare(line) if re.match(r"\W*\d", line) else line for line in lines]
 
 
 def unit_columns(body: list[list[str]]) -> list[int]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from .._table import Column
+from .._table import Table
 from .._units import hertz_in, seconds_in, split_unit
 from ..time._stated import period_of
 from ._cells import as_number, is_number
@@ -15,17 +15,18 @@ _SETTING = re.compile(
     r"\s?(?P<unit>[(\[]?(?:[^\W\d][\w/]*|1/s))?"
 )
 _TIME_UNIT = re.compile(r"(?i)\W*(?:time|horizontal|[xh])[ _]?units?[\s:=]+(\w+)")
+_TIME = re.compile(r"t|(?i:time|timestamp)")
 # Alone, these words mean a sample time only in a list of settings.
 _SHORT = {"interval": "time interval", "increment": "time increment"}
 
 
-def settings(rows: Sequence[Row], layout: Layout, decimal: str | None) -> dict[str, float]:
-    """The values that state a sample time or a rate, by their name and unit."""
+def with_settings(table: Table, rows: Sequence[Row], layout: Layout) -> Table:
+    """`table` with the sample times and rates that `rows` state, and the layout's notes."""
+    table.notes += layout.notes
     # Tektronix writes its settings beside the first samples.
     lines = [_joined(row.cells) for row in rows if row.line < layout.start + 20]
     # Rigol writes them as the names and the units of columns that have no samples.
     lines += map("\t".join, zip(layout.names, layout.units, strict=False))
-    found = {}
     for match in (match for line in lines for match in _SETTING.finditer(line[:2000])):
         name, unit = split_unit(match["key"].strip())
         after = (match["unit"] or "").lstrip("([")
@@ -36,19 +37,16 @@ def settings(rows: Sequence[Row], layout: Layout, decimal: str | None) -> dict[s
         unit = after if known else unit
         if name.lower() in _SHORT or (name.lower() == "rate" and unit):
             name = _SHORT.get(name.lower(), "sample rate")
-        title, value = f"{name} [{unit}]" if unit else name, as_number(match["value"], decimal)
-        if value and period_of(title, value):
-            found.setdefault(title, value)
-    return found
-
-
-def give_time_unit(columns: list[Column], rows: Sequence[Row], layout: Layout) -> None:
-    """Give a time channel that has no unit that of a setting such as `Time unit: ms`."""
-    lines = ("\t".join(row.cells) for row in rows if row.line < layout.start)
-    units = [match[1] for match in map(_TIME_UNIT.match, lines) if match and seconds_in(match[1])]
-    for column in columns:
-        if units and not column.unit and column.name.lower() in ("t", "time", "timestamp"):
-            column.unit = units[0] if column.name != "T" else ""
+        title = f"{name} [{unit}]" if unit else name
+        if (value := as_number(match["value"], table.decimal)) and period_of(title, value):
+            table.scalars.setdefault(title, value)
+    # A time channel that has no unit gets that of a setting such as `Time unit: ms`.
+    above = ("\t".join(row.cells) for row in rows if row.line < layout.start)
+    units = [match[1] for match in map(_TIME_UNIT.match, above) if match and seconds_in(match[1])]
+    for column in table.columns:
+        if units and column.aliases and _TIME.fullmatch(column.aliases[0]):
+            column.unit = column.unit or units[0]
+    return table
 
 
 def is_setting(name: str, unit: str) -> bool:

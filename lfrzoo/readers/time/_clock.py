@@ -51,20 +51,16 @@ def time_column(
     near = {owner(column.name) for column in signals}
     free.sort(key=lambda column: owner(column.name) not in near)
     for evident in (
-        lambda c: is_titled_time(c) and not holds_stamps(c) and _rises(table, c, options),
-        lambda c: holds_stamps(c) and not holds_dates_alone(c) and _varies(c),
-        lambda c: holds_stamps(c) and _varies(c),
-        lambda c: c is table.columns[0] and _may_be_time(c) and _rises(table, c, options),
+        lambda c: is_titled_time(c) and not holds_stamps(c) and rises(table, c, options),
+        lambda c: holds_stamps(c) and not holds_dates_alone(c) and varies(c),
+        lambda c: holds_stamps(c) and varies(c),
+        lambda c: c is table.columns[0] and _may_be_time(c) and rises(table, c, options),
         # Whatever its title says, a clock takes even steps. A given `ts` makes this guess needless.
         lambda c: (options.resample or not options.ts) and _ticks(table, c, options),
     ):
         if found := next(filter(evident, free), None):
             return found
     return None
-
-
-def advances(table: Table, column: Column, options: Options) -> bool:
-    return _varies(column) if holds_stamps(column) else _rises(table, column, options)
 
 
 def instants(
@@ -92,9 +88,8 @@ def instants(
     doubt = ""
     if not scale:
         step = usual_step(np.diff(t[:10_000]))
-        scale, doubt = implied_unit(
-            column.name, start, step, len(t), stated, is_titled_time(column)
-        )
+        titled = is_titled_time(column)
+        scale, doubt = implied_unit(column.name, start, step, len(t), stated, titled)
     return Clock(t if scale == 1 else t * scale, start * scale, doubt)
 
 
@@ -116,7 +111,7 @@ def _may_be_time(column: Column) -> bool:
     return bool(seconds_in(column.unit))
 
 
-def _rises(table: Table, column: Column, options: Options) -> bool:
+def rises(table: Table, column: Column, options: Options) -> bool:
     values = to_numbers(table, column, options)[0][:10_000]
     rises, falls = (values[1:] > values[:-1]).sum(), (values[1:] < values[:-1]).sum()
     return rises > 0 and rises >= 3 * falls
@@ -136,7 +131,7 @@ def _ticks(table: Table, column: Column, options: Options) -> bool:
     return bool(even and (timed or (is_serial_date(values[0], step) and not whole_days)))
 
 
-def _varies(column: Column) -> bool:
+def varies(column: Column) -> bool:
     return len({str(cell) for cell in (*column.cells[:100], column.cells[-1])}) > 1
 
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from .._limits import MAX_VALUES, check_limit
@@ -73,10 +74,10 @@ def _input(t: Instants, values: Signal, grid: Instants, ts: float) -> Signal:
 
 
 def _output(t: Instants, values: Signal, grid: Instants, ts: float) -> Signal:
-    if len(t) < 2:
-        return np.where(
-            np.abs(grid - t.sum()) <= ts / 2, values.sum() if len(t) else np.nan, np.nan
-        )
+    if not len(t):
+        return np.full(len(grid), np.nan)
+    if len(t) == 1:
+        return np.where(np.abs(grid - t[0]) <= ts / 2, values[0], np.nan)
     steps, step, near = _steps(t)
     steady = near.mean() > 0.5
     left = np.clip(np.searchsorted(t, grid, "right") - 1, 0, len(steps) - 1)
@@ -109,8 +110,6 @@ def _finer(grid: Instants, ts: float, step: float, end: float) -> tuple[Instants
 
 def _decimate(values: Signal, factor: int) -> Signal:
     """Every `factor`th value behind a low-pass filter that shifts nothing in time."""
-    import scipy.signal
-
     # It passes up to 0.3 of the new rate, and stops what lies past 0.5 by 60 dB.
     half = 10 * factor
     taps = scipy.signal.firwin(2 * half + 1, 0.8 / factor, window=("kaiser", 6.0))  # pyright: ignore[reportArgumentType]

@@ -2,10 +2,8 @@
 
 import re
 from collections.abc import Collection
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
 from .._channels import find, fold
 from .._options import Options
@@ -17,40 +15,32 @@ _RUN = re.compile(
 )
 
 
-class Runs(NamedTuple):
-    """The channel's name, the rows at which its label changes, and whether the user named it."""
-
-    name: str
-    starts: Int[np.ndarray, " starts"]
-    sure: bool
-
-
 def is_titled_run(column: Column) -> bool:
     return bool(_RUN.fullmatch(fold(leaf(column.name))))
 
 
 def find_runs(
     table: Table, signals: Collection[Column], rows: slice, options: Options
-) -> Runs | None:
-    """Where new experiments start, counted from the first of `rows`."""
+) -> tuple[str, list[int]]:
+    """The channel that numbers experiments, and where it changes, from the first of `rows`."""
     length = len(next(iter(signals)).cells)
     if isinstance(options.split, str):
         column = find(table, "split", options.split)[0]
-        return Runs(column.name, _changes(column.cells[:length][rows])[0], True)
+        return column.name, _changes(column.cells[:length][rows])[0]
     for column in filter(is_titled_run, table.columns):
         near = owner(column.name) in ("", *(owner(signal.name) for signal in signals))
         if near and column not in signals and len(column.cells) == length:
             starts, labels = _changes(column.cells[rows])
             # A label that comes back is a switch, and one for every row is a counter.
             if labels == len(starts) + 1 > 1 and 3 * labels <= rows.stop - rows.start:
-                return Runs(column.name, starts, False)
-    return None
+                return column.name, starts
+    return "", []
 
 
-def _changes(cells: np.ndarray) -> tuple[np.ndarray, int]:
+def _changes(cells: np.ndarray) -> tuple[list[int], int]:
     """The rows with a new label, and the number of labels. An empty cell keeps the one above."""
     import pandas as pd
 
     codes, labels = pd.factorize(pd.Series(cells).map(str, na_action="ignore"))
     rows = np.flatnonzero(codes >= 0)
-    return rows[1:][np.diff(codes[rows]) != 0], len(labels)
+    return rows[1:][np.diff(codes[rows]) != 0].tolist(), len(labels)

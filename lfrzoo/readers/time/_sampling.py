@@ -1,11 +1,13 @@
 """Whether instants are evenly spaced, and at what step."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
+
+from ...data._times import roundest
 
 Instants = Float[np.ndarray, " time"]
 Steps = Float[np.ndarray, " steps"]
@@ -16,8 +18,7 @@ _JITTER = 0.35
 _WINDOW, _DRIFT = 50, 0.04
 
 
-@dataclasses.dataclass(frozen=True)
-class Fault:
+class Fault(NamedTuple):
     """What is wrong with the step that ends in `row`: "back", "repeat", "gap" or "uneven"."""
 
     kind: str
@@ -35,25 +36,30 @@ def usual_step(steps: Steps) -> float:
     return float(near[near < _GAP * near.mean()].mean())
 
 
-def breaks(steps: Steps, step: float, *, even: bool) -> Int[np.ndarray, " breaks"]:
+def breaks(steps: Steps, step: float, *, even: bool) -> list[int]:
     """The rows that start anew after a gap or a step back; if `even`, after a repeat too."""
-    if even:
-        return np.flatnonzero((steps <= 0) | (steps > _GAP * step)) + 1
-    # The steps may vary widely by themselves, so a gap is measured against the long ones.
-    longest = _GAP * max(step, float(np.quantile(steps, 0.9, method="lower")))
-    return np.flatnonzero((steps < 0) | (steps > longest)) + 1
+    # Uneven steps may vary widely by themselves, so a gap is measured against the long ones.
+    longest = step if even else max(step, float(np.quantile(steps, 0.9, method="lower")))
+    back = steps <= 0 if even else steps < 0
+    return (np.flatnonzero(back | (steps > _GAP * longest)) + 1).tolist()
 
 
-def first_fault(t: Instants, steps: Steps, step: float) -> Fault | None:
+def first_reversal(t: Instants, *, or_repeat: bool) -> Fault | None:
+    """The first place where `t` runs backwards, or stands still if that is a fault too."""
+    rows = np.flatnonzero(t[1:] <= t[:-1] if or_repeat else t[1:] < t[:-1]).tolist()
+    return next((Fault("back" if t[i + 1] < t[i] else "repeat", i + 1) for i in rows), None)
+
+
+def first_fault(t: Instants, step: float) -> Fault | None:
     """The first place where `t` does not advance by `step`, give or take rounding and jitter."""
-    low, high = steps.min(), steps.max()
-    if low >= (1 - _DRIFT) * step and high <= (1 + _DRIFT) * step:
+    steps = np.diff(t)
+    if steps.min() >= (1 - _DRIFT) * step and steps.max() <= (1 + _DRIFT) * step:
         return None
     off = ~(np.abs(steps - step) <= _JITTER * step)
-    if off.any() and not _is_rounded(t, low, high, step):
+    if off.any() and not _is_rounded(t, step):
         at = int(np.argmax(off))
         if steps[at] <= 0:
-            return Fault("back" if steps[at] < 0 else "repeat", at + 1)
+            return first_reversal(t, or_repeat=True)
         multiples = steps[off] / step
         rare = off.sum() <= max(2, len(steps) / 10)
         lost = rare or (np.abs(multiples - multiples.round()) < 0.1).all()
@@ -73,10 +79,9 @@ def varies_throughout(steps: Steps, step: float) -> bool:
     return off.sum() > max(10, len(steps) / 10) and bool((steps > 0).all())
 
 
-def is_exact(t: Instants, steps: Steps, step: float) -> bool:
+def is_exact(t: Instants, step: float) -> bool:
     """Whether `t` is even but for rounding, so that its jitter is not worth keeping."""
-    low, high = steps.min(), steps.max()
-    return high - low < 0.02 * step or _is_rounded(t, low, high, step)
+    return np.ptp(np.diff(t)) < 0.02 * step or _is_rounded(t, step)
 
 
 def refined(t: Instants, stated: float) -> Instants:
@@ -95,21 +100,14 @@ def sample_time(pieces: Sequence[Instants]) -> float:
     return roundest(step, min(doubt, 0.02 * step))
 
 
-def roundest(step: float, doubt: float) -> float:
-    for digits in range(12):
-        for candidate in (float(f"{step:.{digits}e}"), 1 / float(f"{1 / step:.{digits}e}")):
-            if abs(candidate - step) <= doubt + 1e-12 * step:
-                return candidate
-    return step
-
-
 def _residual(t: Instants) -> Instants:
     return t - np.linspace(t[0], t[-1], len(t))
 
 
-def _is_rounded(t: Instants, low: float, high: float, step: float) -> bool:
+def _is_rounded(t: Instants, step: float) -> bool:
     """Whether `t` is an even grid that was rounded, like 1.6 ms in whole milliseconds."""
-    if not (0 < low < high <= _GAP * step):
+    low, high = np.diff(t).min(), np.diff(t).max()
+    if not 0 < low < high <= _GAP * step:
         return False
     resolution = high - low
     decimal = abs(math.log10(resolution) - round(math.log10(resolution))) < 1e-3

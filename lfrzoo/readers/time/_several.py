@@ -13,7 +13,7 @@ from .._limits import MAX_CHANNELS, MAX_VALUES, check_limit
 from .._options import Options, option
 from .._table import Column, Table
 from ..text._cells import is_missing
-from ._clock import advances, instants, is_titled_time, time_column
+from ._clock import instants, is_titled_time, rises, time_column, varies
 from ._sampling import usual_step
 from ._stamps import holds_stamps, to_seconds
 from ._stated import owner
@@ -31,9 +31,9 @@ def with_own_clocks(table: Table, options: Options) -> Table:
         table = dataclasses.replace(table, columns=table.columns + extra)
 
     @functools.cache
-    def runs_on(column: Column) -> bool:
+    def advances(column: Column) -> bool:
         try:
-            return advances(table, column, options)
+            return varies(column) if holds_stamps(column) else rises(table, column, options)
         except LfrzooError:
             # Its numbers are ambiguous, which is said if a signal that needs it is chosen.
             return True
@@ -53,9 +53,10 @@ def with_own_clocks(table: Table, options: Options) -> Table:
         forms = (f"time_{name}", f"t_{name}", f"{name}_time", f"{name} time", f"time {name}")
         # `T_motor` beside `motor` is a temperature.
         paired = (by_name[f] for f in forms if f in by_name and by_name[f].name[:2] != "T_")
-        clock = column.clock or next(paired, None) or by_owner.get(group) or latest
-        if clock and clock is not column and len(clock.cells) == len(column.cells):
-            column.clock = column.clock or (clock if runs_on(clock) else None)
+        clock = next(paired, None) or by_owner.get(group) or latest
+        fits = clock and clock is not column and len(clock.cells) == len(column.cells)
+        if fits and not column.clock and advances(clock):
+            column.clock = clock
     return table
 
 
@@ -87,9 +88,8 @@ def on_one_clock(
                 f"time runs backwards in {table.row(int(back[0]) + 1)} of the time channel "
                 f"{clock.name!r}; put the rows in order, or save each experiment on its own"
             )
-    if max(t[0] for t in times.values()) > min(
-        (t[-1] for t in times.values() if len(t) > 1), default=np.inf
-    ):
+    ends = [t[-1] for t in times.values() if len(t) > 1]
+    if max(t[0] for t in times.values()) > min(ends, default=np.inf):
         warn("the signals' clocks do not overlap; check that they count from the same instant")
     union = np.unique(np.concatenate(list(times.values())))
     check_limit(len(union) * len(signals), MAX_VALUES, "values on one clock")

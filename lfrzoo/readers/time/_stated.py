@@ -1,12 +1,12 @@
 """A sample time that a source states: in a variable, a constant column or a line of settings."""
 
-import math
 import re
 from collections.abc import Collection
 
 import numpy as np
 
 from ..._errors import warn
+from ...data._times import same_step
 from .._channels import fold, listed
 from .._options import Options, option
 from .._table import Column, Table
@@ -73,10 +73,6 @@ def lacks_unit(title: str) -> bool:
     """Whether `title` is that of a step, and does not say in what it counts."""
     match = _PERIOD.fullmatch(fold(title))
     return bool(match) and not match["unit"]
-
-
-def same_step(one: float, other: float) -> bool:
-    return math.isclose(one, other, rel_tol=1e-3)
 
 
 def owner(name: str) -> str:
