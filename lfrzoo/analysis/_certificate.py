@@ -62,7 +62,7 @@ class Certificate:
         return not len(self.worst_pole_p)
 
     def _well_posedness(self) -> str:
-        norm = f"the scaled norm of Dzw is {_near_one(self.scaled_norm)}"
+        norm = f"the scaled norm of Dzw is {near_one(self.scaled_norm)}"
         if self.singular_p is not None:
             return f"no: I - Dzw Delta(p) is singular at p = {_vector(self.singular_p)}"
         if self.scaled_norm == 0:
@@ -90,7 +90,7 @@ class Certificate:
         if self.fraction is not None and not self._linear:
             share = f"{math.floor(100 * self.fraction)}%" if self.fraction >= 0.01 else "under 1%"
             rows.append(["certified fraction", f"{share} of the range of each p"])
-        pole = f"modulus {_near_one(abs(self.worst_pole))}"
+        pole = f"modulus {near_one(abs(self.worst_pole))}"
         if self._linear:
             return [*rows, ["worst pole", pole]]
         return [*rows, ["worst frozen pole", f"{pole} at p = {_vector(self.worst_pole_p)}"]]
@@ -153,7 +153,7 @@ def _vector(values: np.ndarray) -> str:
     return "[" + ", ".join(f"{value + 0.0:.4g}" for value in values) + "]"
 
 
-def _near_one(value: float) -> str:
+def near_one(value: float) -> str:
     """With enough digits to tell on which side of 1 it lies."""
     digits = 2 - math.floor(math.log10(abs(1 - value) or 1))
     return f"{value:.{min(max(digits, 4), 16)}g}"

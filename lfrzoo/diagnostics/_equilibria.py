@@ -133,14 +133,10 @@ def behaviour(model: AbstractScaledModel, region: Region, stable: bool = True) -
                 break
     if best is None:
         return None
-    sweeps = [
-        [
-            *reversed([*_walk(model, region, best, i, low)]),
-            best,
-            *_walk(model, region, best, i, high),
-        ]
-        for i, (low, high) in enumerate(zip(region.low, region.high, strict=True))
-    ]
+    sweeps = []
+    for channel, ends in enumerate(zip(region.low, region.high, strict=True)):
+        down, up = ([*_walk(model, region, best, channel, end)] for end in ends)
+        sweeps.append([*reversed(down), best, *up])
     return Behaviour(region, best, sweeps)
 
 
@@ -191,7 +187,7 @@ def _walk(
     model: AbstractScaledModel, region: Region, point: LocalModel, channel: int, end: float
 ) -> Iterator[LocalModel]:
     """Follow the equilibrium towards `end`, for as long as it stays where the data were."""
-    span = region.high[channel] - region.low[channel]
+    span, guard = region.high[channel] - region.low[channel], extras_of(model).guard
     for _ in range(2 * _STEPS):
         held = held_at(point)
         if abs(left := end - held[channel]) <= 1e-9 * span:
@@ -203,9 +199,7 @@ def _walk(
         change = np.clip(left, -longest, longest)
         held[channel] = end if change == left else held[channel] + change
         last, found = point, settle(model, point.x + change * tangent, held)
-        if found is None or (
-            (guard := extras_of(model).guard) and guard.radius(found.x[None])[0] > 1
-        ):
+        if found is None or (guard and guard.radius(found.x[None])[0] > 1):
             return
         point, y = found, np.where(rests, found.y, last.y)
         if region.excess(y) > max(MARGIN, region.excess(last.y)):

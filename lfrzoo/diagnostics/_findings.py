@@ -164,7 +164,7 @@ def saturation(trial: Trial) -> Iterator[Finding]:
 
 
 def correlated_residuals(trial: Trial, found: list[Residuals]) -> Iterator[Finding]:
-    inputs = [name for name, _ in trial.channels("u") + trial.channels("d")]
+    inputs = [name for name, _ in trial.channels("ud")]
     # A negative lag tells of feedback, not of the model; in a closed loop, so does lag zero.
     first = 1 if own_horizon(trial.model) else 0
     # A prediction is close to the output whatever the model, so its fit excuses nothing.

@@ -27,7 +27,7 @@ from ._equilibria import Behaviour
 from ._findings import CORRELATED, Finding
 from ._residuals import residuals
 from ._signals import ends_flat, shared_samples
-from ._steady import behaviour_on, rest, undetermined_gains
+from ._steady import behaviour_on, odd_equilibria, undetermined_gains
 from ._trial import Trial, own_horizon, residual_horizon, run_trial
 from ._verdict import ROUGH_FIT, Verdict
 from ._wording import percent
@@ -78,7 +78,7 @@ def judge(
     findings = [
         *rules.divergence(trial),
         *(Finding("Parameters", text) for text in Parameters(model).findings),
-        *rest(trial, behaviour),
+        *odd_equilibria(trial, behaviour),
         *rules.with_next_test([finding for finding in poor if finding.serious], trial, known),
         *(finding for finding in poor if not finding.serious),
         *rules.outside_range(trial, known),

@@ -5,11 +5,12 @@ import functools
 import numpy as np
 
 from .._lag import lag
+from ..analysis._certificate import near_one
 from ..analysis._local import LocalModel
 from ._bars import Bars
 from ._response import Mode
 from ._trial import Trial, joined
-from ._wording import duration, modulus, number, with_bar
+from ._wording import duration, number, with_bar
 
 # An effect must be this many times its standard error, since training chose it among many.
 CLEAR = 4
@@ -28,8 +29,8 @@ def shown(
 
     def determined(mode: Mode) -> bool:
         # An oscillation that outlasts a record of these `samples` has a period, and any damping.
-        rings = mode.pole.imag and mode.time_constant > samples
-        figure = (lambda m: m.frequency) if rings else (lambda m: m.time_constant)
+        outlasts = mode.pole.imag and mode.time_constant > samples
+        figure = (lambda m: m.frequency) if outlasts else (lambda m: m.time_constant)
         return not bars.of_mode(figure, mode, point) >= figure(mode)
 
     kept = [mode for mode in modes if mode.integrates or mode.grows]
@@ -46,9 +47,8 @@ def shown(
 
 def _indistinct(slow: Mode, fast: Mode, point: LocalModel, bars: Bars) -> bool:
     """Whether these are two similar lags whose error bars overlap."""
-    if any(
-        m.pole.real != abs(m.pole) or m.frequency > _SIMILAR * slow.frequency for m in (slow, fast)
-    ):
+    lags = all(mode.pole.real == abs(mode.pole) for mode in (slow, fast))
+    if not lags or fast.frequency > _SIMILAR * slow.frequency:
         return False
     spread = sum(bars.of_mode(lambda near: near.time_constant, m, point) for m in (slow, fast))
     return spread > slow.time_constant - fast.time_constant
@@ -78,7 +78,7 @@ def described(mode: Mode, ts: float | None, bars: Bars, point: LocalModel) -> li
         spread = bar(lambda near: near.time_constant)
         if mode.grows:
             doubling = duration(np.log(2) * mode.time_constant, ts, np.log(2) * spread)
-            return ["unstable pole", f"{modulus(mode.pole)}, doubles in {doubling}"]
+            return ["unstable pole", f"{near_one(abs(mode.pole))}, doubles in {doubling}"]
         kind = "two time constants near" if mode.pole.imag or mode.merged > 1 else "time constant"
         return [kind, duration(mode.time_constant, ts, spread)]
     period, spread = 2 * np.pi / mode.frequency, bar(lambda near: 2 * np.pi / near.frequency)

@@ -49,7 +49,7 @@ def residuals(trial: Trial) -> list[Residuals]:
         part if sample is None else np.full_like(part, np.nan)
         for part, sample in zip(parts, trial.diverged, strict=True)
     ]
-    inputs = [r.u if r.d is None else np.hstack([r.u, r.d]) for r in trial.records]
+    inputs = [joined([record], "ud") for record in trial.records]
     delays = trial.delay + (0,) * trial.records[0].nd
     lags, found = min(LAGS, max(max(map(len, errors)) // 4, 1)), []
     for i, y in enumerate(trial.y.T):
@@ -73,9 +73,9 @@ def why_none(trial: Trial, found: list[Residuals]) -> str | None:
 
 
 def fed_back(trial: Trial) -> list[float]:
-    """For each input, the share of its surprise that earlier errors explain (Granger's test).
+    """For each input, the share of its innovation that earlier errors explain (Granger's test).
 
-    Its surprise is what the inputs' own past does not predict. A share within chance is zero.
+    That is the part which the inputs' own past does not predict. A share within chance is zero.
     """
     u, lags = joined(trial.records, "u")[:_FEEDBACK_ROWS], np.arange(1, _FEEDBACK_LAGS + 1)
     rows = np.concatenate([np.arange(len(r)) for r in trial.records])[: len(u)] >= lags[-1]
@@ -90,7 +90,7 @@ def fed_back(trial: Trial) -> list[float]:
         np.sum((now - X @ np.linalg.lstsq(X, now, rcond=None)[0]) ** 2, axis=0)
         for X in (both[:, : 1 + own.shape[1]], both)
     )
-    # An input that is predicted to within rounding has no surprise to explain.
+    # An input that is predicted to within rounding has no innovation to explain.
     shares = (before - after) / (before + _ROUNDING * np.sum(now**2, axis=0) + 1e-300)
     chance = special.betaincinv(errors.shape[1] / 2, spare / 2, 1 - RISK**2)
     return np.where(shares > chance, shares, 0).tolist()
@@ -109,8 +109,8 @@ def autocorrelation(errors: Signals, most: int) -> Correlation:
 def cross_correlation(errors: Signals, inputs: Signals, most: int, delay: int = 0) -> Correlation:
     """Of e(k) with u(k − lag), with the deviation that independent signals would give."""
     lags = np.arange(-most, delay + most + 1)
-    values, pairs, colour = _correlate(errors, inputs, lags)
-    return Correlation(lags, values, np.sqrt(colour / pairs))
+    values, pairs, bartlett = _correlate(errors, inputs, lags)
+    return Correlation(lags, values, np.sqrt(bartlett / pairs))
 
 
 def _correlate(

@@ -106,15 +106,16 @@ def modes(local: LocalModel, drive: Float[np.ndarray, "order source"], samples: 
     """
     poles, vectors = np.linalg.eig(local.A)
     poles = poles.astype(complex)
-    seen, driven = local.C @ vectors, np.linalg.lstsq(vectors, drive + 0j, rcond=1e-14)[0]
+    to_output = local.C @ vectors
+    from_input = np.linalg.lstsq(vectors, drive + 0j, rcond=1e-14)[0]
     # An integrator's response has no peak, and would hide the lags that come with it.
-    lasting = np.abs(poles - 1) < _INTEGRATOR
+    integrates = np.abs(poles - 1) < _INTEGRATOR
     z = np.exp(1j * np.r_[0, np.abs(np.log(poles + (poles == 0))), np.angle(poles)])
-    terms = ~lasting / ((1 + 1 / samples) * z[:, None] - poles + 1e-300)
-    peaks = np.abs((seen * terms[:, None, :]) @ driven).max(axis=(0, 2), initial=0)
-    seen = seen / np.where(peaks > 0, peaks, np.inf)[:, None]
+    terms = ~integrates / ((1 + 1 / samples) * z[:, None] - poles + 1e-300)
+    peaks = np.abs((to_output * terms[:, None, :]) @ from_input).max(axis=(0, 2), initial=0)
+    to_output = to_output / np.where(peaks > 0, peaks, np.inf)[:, None]
     # What a mode does in its first sample is no more than a feedthrough does.
-    own = np.einsum("zn,yn,ns->nzys", terms * poles, seen, driven)
+    own = np.einsum("zn,yn,ns->nzys", terms * poles, to_output, from_input)
     # Two neighbours may be large and opposite, and then count for their sum.
     apart = np.abs(poles - poles[:, None]) + np.diag(np.full(len(poles), np.inf))
     both = own + own[apart.argmin(axis=1)]

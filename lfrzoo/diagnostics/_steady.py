@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._lag import lag
+from ..analysis._certificate import near_one
 from ..data._dataset import Dataset
 from ..models._continuous import sampled
 from ..models._model import first_state
@@ -16,7 +17,7 @@ from ._modes import CLEAR
 from ._response import steady_gains
 from ._signals import explained, slow_power
 from ._trial import Trial
-from ._wording import duration, modulus, number, place
+from ._wording import duration, number, place
 
 UNDETERMINED = "Gain not determined"
 
@@ -39,17 +40,14 @@ def behaviour_on(trial: Trial, train: list[Dataset] | None) -> Behaviour | None:
     low, mean, high = np.array([(c.low, c.offset, c.high) for c in held], float).reshape(-1, 3).T
     centre = np.where((low <= mean) & (mean <= high), mean, (low + high) / 2)
     y = np.nan_to_num(np.array([(c.low, c.high) for c in ranges(model, records, "y")], float).T)
-    states = (
-        trial.x[:: -(-len(trial.x) // _STATES)]
-        if trial.bounded
-        else first_state(model)[None, : model._order]
-    )
+    states = trial.x if trial.bounded else first_state(model)[None, : model._order]
+    states = states[:: -(-len(states) // _STATES)]
     region = Region(low, centre, high, y, states, max(map(len, records)))
     return behaviour(model, region, stable=trial.horizon is None)
 
 
-def rest(trial: Trial, found: Behaviour | None) -> Iterator[Finding]:
-    """What is odd about where the model rests."""
+def odd_equilibria(trial: Trial, found: Behaviour | None) -> Iterator[Finding]:
+    """The findings on where the model rests, and on whether it is stable there."""
     if found is None:
         yield Finding(
             "No equilibrium",
@@ -84,7 +82,7 @@ def _instability(trial: Trial, found: Behaviour) -> Iterator[Finding]:
     yield Finding(
         "Unstable",
         f"The model is unstable {f'across its range; {at}' if everywhere else f'{at}:'} a pole has "
-        f"the modulus {modulus(mode.pole)}, and a deviation doubles in "
+        f"the modulus {near_one(abs(mode.pole))}, and a deviation doubles in "
         f"{duration(np.log(2) * mode.time_constant, trial.ts)}. {meaning}",
         serious=not (slow or trial.horizon),
     )
@@ -128,13 +126,11 @@ def undetermined_gains(
     # What a steady gain multiplies is the part of its input that the slowest mode can follow.
     slow = np.concatenate([_lagged(r.u - r.u[0], lag) + r.u[0] for r in records])
     mixed = explained(slow)
-    noise = np.sqrt(
-        np.mean(_lagged(np.nan_to_num(trial.error), lag) ** 2, axis=0) * 2 * lag / len(slow)
-    )
+    slow_error = _lagged(np.nan_to_num(trial.error), lag)
+    noise = np.sqrt(np.mean(slow_error**2, axis=0) * 2 * lag / len(slow))
     # Where the initial state can stand in for a gain, only the error bar shows it.
-    vague = np.abs(gains.values) < CLEAR / 2 * bars.of(
-        lambda p: steady_gains(p).values, found.centre
-    )
+    bar = bars.of(lambda near: steady_gains(near).values, found.centre)
+    vague = np.abs(gains.values) < CLEAR / 2 * bar
     for j, (name, _) in enumerate(trial.channels("u")):
         signals = [r.u[:, j] for r in records]
         own = slow[:, j].std() * np.sqrt(1 - min(mixed[j], 1))

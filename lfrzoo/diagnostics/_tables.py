@@ -51,7 +51,7 @@ def step_responses(
         return step_response(local, trial.delay, found.duration)[1][..., channel]
 
     curves = {}
-    for point in _spread(found, channel):
+    for point in _three_points(found, channel):
         times, y = step_response(point, trial.delay, found.duration)
         if not any(np.allclose(y[..., channel], other, 1e-6, 0) for _, other, _ in curves.values()):
             curve = times[:, channel], y[..., channel], bars.of(outputs, point)
@@ -59,27 +59,26 @@ def step_responses(
     return curves
 
 
-def _spread(found: Behaviour, channel: int) -> list[LocalModel]:
+def _three_points(found: Behaviour, channel: int) -> list[LocalModel]:
     """The ends of an input's sweep, and the centre; or half way, if the centre is near an end."""
     sweep = found.sweeps[channel]
     values = np.array([held_at(point)[channel] for point in sweep])
     off = np.abs(values - (values[0] + values[-1]) / 2)
     central = off[sweep.index(found.centre)] < off[0] / 2
-    return list(
-        dict.fromkeys([sweep[0], found.centre if central else sweep[off.argmin()], sweep[-1]])
-    )
+    middle = found.centre if central else sweep[off.argmin()]
+    return list(dict.fromkeys([sweep[0], middle, sweep[-1]]))
 
 
 def _gains(trial: Trial, found: Behaviour, bars: Bars) -> Table:
     gains, rows = {point: steady_gains(point) for point in found.points}, []
     spans = found.region.high - found.region.low
     bars_at = functools.cache(functools.partial(bars.of, lambda near: steady_gains(near).values))
-    sources = (trial.channels("u") + trial.channels("d"))[: len(spans)]
+    sources = trial.channels("ud")[: len(spans)]
     for j, (source, per) in enumerate(sources):
         for i, (target, unit) in enumerate(trial.channels("y")):
             values = [gain.values[i, j] for gain in gains.values()]
             varies = bool(np.ptp(values) > _SAME * np.abs(values).max())
-            points = _spread(found, j)
+            points = _three_points(found, j)
             ends = list(dict.fromkeys([points[0], points[-1]]))
             extremes = f"{number(min(values))} to {number(max(values))}" if varies else ""
             first = f"{source} → {target}", extremes
@@ -116,7 +115,7 @@ def _rest(trial: Trial, found: Behaviour) -> Table:
 
 
 def _modes(trial: Trial, found: Behaviour, bars: Bars, evidence: Trial | None) -> Table:
-    """At the centre, and at the ends where the weightiest mode is slowest and fastest."""
+    """At the centre, and at the ends where the dominant mode is slowest and fastest."""
 
     def pace(point: LocalModel) -> np.ndarray:
         lags = [mode for mode in found.modes[point] if not mode.integrates]
@@ -143,11 +142,8 @@ def _modes(trial: Trial, found: Behaviour, bars: Bars, evidence: Trial | None) -
 
 
 def _dead_times(trial: Trial) -> list[Table]:
-    rows = [
-        [
-            name,
-            f"{n} samples" + (f" = {duration(n, trial.ts)}" if trial.ts else "") if n else "none",
-        ]
-        for (name, _), n in zip(trial.channels("u"), trial.delay, strict=True)
-    ]
+    rows = []
+    for (name, _), n in zip(trial.channels("u"), trial.delay, strict=True):
+        seconds = f" = {duration(n, trial.ts)}" if trial.ts else ""
+        rows.append([name, f"{n} samples{seconds}" if n else "none"])
     return [Table("Dead time", ["input", "delay"], rows)] if any(trial.delay) else []

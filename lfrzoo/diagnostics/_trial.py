@@ -87,11 +87,12 @@ class Trial:
         later = np.concatenate([np.arange(len(record)) >= self.window for record in self.records])
         return later | np.isnan(self.y[later]).all()
 
-    def channels(self, group: str) -> list[tuple[str, str]]:
-        """Names and units. A unit that the record lacks is taken from the model."""
-        record, remembered = self.records[0], getattr(known_scaling(self.model), group, ())
-        units = {channel.name: channel.unit for channel in remembered} | record.units
-        return [(named(name), units.get(name, "")) for name in getattr(record, group + "_names")]
+    def channels(self, groups: str) -> list[tuple[str, str]]:
+        """Names and units of `"y"` or `"ud"`, say. A unit that the record lacks is the model's."""
+        record, scaling = self.records[0], known_scaling(self.model)
+        units = {c.name: c.unit for g in groups for c in getattr(scaling, g, ())} | record.units
+        names = (name for group in groups for name in getattr(record, group + "_names"))
+        return [(named(name), units.get(name, "")) for name in names]
 
     @property
     def title(self) -> str:
@@ -172,11 +173,10 @@ def named(name: str) -> str:
     return f"column {name}" if name.isdecimal() else name
 
 
-def joined(records: list[Dataset], group: str) -> Float[np.ndarray, "time channel"]:
-    """The signal `"u"`, `"y"` or `"d"` of all records."""
-    if group == "d" and not records[0].nd:
-        return np.zeros((sum(map(len, records)), 0))
-    return np.concatenate([getattr(record, group) for record in records])
+def joined(records: list[Dataset], groups: str) -> Float[np.ndarray, "time channel"]:
+    """The signals of all records end to end: those of `"y"`, say, or of `"ud"` side by side."""
+    signals = [[getattr(record, g) for g in groups if g != "d" or record.nd] for record in records]
+    return np.block(signals) if signals[0] else np.zeros((sum(map(len, records)), 0))
 
 
 def known_scaling(model: Model) -> Scaling | None:
@@ -200,8 +200,8 @@ def _score(y: Float[np.ndarray, " time"], y_hat: Float[np.ndarray, " time"]) -> 
 def _scheduling(
     model: Model, records: list[Dataset], x: Float[np.ndarray, "time nx"]
 ) -> Float[np.ndarray, "time n_p"]:
-    scheduled = isinstance(model, AbstractScaledModel) and getattr(model, "n_p", 0)
-    if not scheduled or is_linear(model):
+    unscheduled = not getattr(model, "n_p", 0)
+    if not isinstance(model, AbstractScaledModel) or unscheduled or is_linear(model):
         return np.zeros((len(x), 0))
     d = joined(records, "d")[:, : model.nd]
     return np.array(_schedule(to_numpy(model), x, joined(records, "u"), d))

@@ -36,11 +36,6 @@ def percent(fit: float) -> str:
     return number(fit, "%", ".3f" if fit > 99.9 else ".2f" if fit > 99 else ".1f")
 
 
-def modulus(pole: complex) -> str:
-    """With enough digits to tell it from 1."""
-    return f"{abs(pole):.{max(4, 2 - math.floor(math.log10(abs(abs(pole) - 1) or 1)))}g}"
-
-
 def duration(samples: float, ts: float | None, bar: float = math.nan) -> str:
     """In seconds, if the sample time is known."""
     return with_bar(samples * ts, bar * ts, " s") if ts else with_bar(samples, bar, " samples")
@@ -55,7 +50,7 @@ def level(values: Sequence[float], span: float, unit: str) -> str:
 def place(trial: Trial, found: Behaviour, point: LocalModel) -> str:
     """An equilibrium, by the channel in which it differs from the centre."""
     held, region = held_at(point), found.region
-    channels = trial.channels("u") + trial.channels("d")
+    channels = trial.channels("ud")
     moved = [i for i, value in enumerate(held) if value != region.centre[i] or len(held) == 1]
     if not moved:
         return "the mean inputs"

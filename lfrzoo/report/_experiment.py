@@ -25,7 +25,9 @@ def write_plan(plan: Plan, path: PathLike) -> None:
 
 def _draw(plan: Plan) -> Figure:
     record, rows = plan.record, slice(None, None, -(-len(plan.record) // _POINTS))
-    plot = Timeline([record], record.ts, [230] * record.ny + [150] * record.nu, _POINTS)
+    panels = [(name, record.units.get(name, ""), 230) for name in record.y_names]
+    panels += [(name, record.units.get(name, ""), 150) for name in record.u_names]
+    plot = Timeline([record], record.ts, panels, _POINTS)
     time = np.arange(len(record))[rows] * (record.ts or 1.0)
     for i, y in enumerate(record.y.T):
         if plan.band is not None:
@@ -35,6 +37,4 @@ def _draw(plan: Plan) -> Figure:
         plot.line(i + 1, y, "predicted", ORANGE)
     for row, signal in enumerate(record.u.T, record.ny + 1):
         plot.line(row, signal, "input", GREY, listed=False)
-    for row, name in enumerate(record.y_names + record.u_names, 1):
-        plot.title(row, name, record.units.get(name, ""))
     return plot.figure

@@ -62,7 +62,13 @@ def grid(heights: list[int], columns: int = 1, *, gap: int = 22, **options: Any)
     )
     # Assigned, since an update would merge it with Plotly's own template.
     figure.layout.template = _TEMPLATE
-    return figure.update_layout(height=inner + 90)
+    return figure.update_layout(height=inner + 90).update_annotations(font_size=13)
+
+
+def curve(figure: Figure, x: Any, y: Any, name: str, colour: str, **trace: Any) -> None:
+    """A line. `trace` may give its place in the grid, and any other property of Plotly's."""
+    look = {"mode": "lines", "line_color": colour, "line_width": 1.6}
+    figure.add_scatter(x=x, y=y, name=plain(name), **look | trace)
 
 
 def shade(figure: Figure, x: Any, y: Any, bar: Any, colour: str, **trace: Any) -> None:

@@ -16,7 +16,7 @@ from ..diagnostics._judge import model_of
 from ..diagnostics._trial import named, run_trial
 from ..models._model import Model
 from ..training._result import FitResult
-from ._figure import BLUE, GREY, INK, Figure, grid, plain, shade
+from ._figure import BLUE, GREY, INK, Figure, curve, grid, plain, shade
 
 _COLOURS = ["#2b1a78", "#1667b8", "#1b9474", "#b5b324", "#e08a1e"]
 _CURVES, _CURVES_IN_ALL, _POLE_SETS = 17, 120, 65
@@ -50,42 +50,29 @@ def draw_bode(
     pairs = list(itertools.product(enumerate(outputs), enumerate(inputs)))
     models = freeze(model, p, min(max(_CURVES_IN_ALL // len(pairs), 2), _CURVES))
     omega = frequencies(models)
-    titles = [
-        title
-        for y in outputs
-        for title in [plain(f"{named(u.name)} → {named(y.name)}") for u in inputs]
-        + [""] * len(inputs)
-    ]
+    titles = []
+    for y in outputs:  # Each over a row of gains; the row of phases below has none.
+        titles += [plain(f"{named(u.name)} → {named(y.name)}") for u in inputs] + [""] * len(inputs)
     figure = grid(
         [220, 150] * len(outputs), len(inputs), gap=36, shared_xaxes="all", subplot_titles=titles
     )
     axis = (omega / (2 * np.pi) if model.ts else omega).astype(np.float32)
-    curves: list[tuple[LocalModel, str, dict[str, Any], Any]] = [
-        (local, _name(local), {"color": colour, "width": 1.3}, None)
-        for local, colour in zip(models, _colours(figure, models), strict=True)
-    ]
-    if centre and not is_linear(model):
-        line = {"color": INK, "width": 1.6, "dash": "dash"}
-        curves.append((centre[0], "linearisation", line, centre[1].of_bode(omega, centre[0])))
-    elif centre:
-        curves[0] = *curves[0][:3], centre[1].of_bode(omega, centre[0])
-    for local, name, line, bars in curves:
+
+    def draw(local: LocalModel, name: str, colour: str, bars: Any, **style: Any) -> None:
         response = local.frequency_response(omega)
         for (i, _), (j, _) in pairs:
             lag = omega * (model.ts or 1.0) * model.delay[j]
-            for row, values in enumerate(gain_and_phase(response[:, i, j], lag), 2 * i + 1):
+            for k, values in enumerate(gain_and_phase(response[:, i, j], lag)):
+                place: dict[str, Any] = {"row": 2 * i + k + 1, "col": j + 1}
                 if bars is not None:
-                    bar = bars[1 - row % 2, :, i, j]
-                    shade(figure, axis, values, bar, line["color"], row=row, col=j + 1)
-                figure.add_scatter(
-                    x=axis,
-                    y=values.astype(np.float32),
-                    name=name,
-                    mode="lines",
-                    line=line,
-                    row=row,
-                    col=j + 1,
-                )
+                    shade(figure, axis, values, bars[k, :, i, j], colour, **place)
+                curve(figure, axis, values.astype(np.float32), name, colour, **style, **place)
+
+    bars, linear = centre[1].of_bode(omega, centre[0]) if centre else None, is_linear(model)
+    for local, colour in zip(models, _colours(figure, models), strict=True):
+        draw(local, _name(local), colour, bars if linear else None, line_width=1.3)
+    if centre and not linear:
+        draw(centre[0], "linearisation", INK, bars, line_dash="dash")
     for (i, y), (j, u) in pairs:
         unit = f" re {y.unit or 1}/{u.unit or 1}".removesuffix("/1") if y.unit or u.unit else ""
         figure.update_yaxes(title_text=plain(f"gain [dB{unit}]"), row=2 * i + 1, col=j + 1)
@@ -96,19 +83,13 @@ def draw_bode(
     title = "frequency [Hz]" if model.ts else "frequency [rad/sample]"
     figure.update_xaxes(type="log", dtick=1, minor_showgrid=True, minor_gridcolor="#f5f7f9")
     figure.update_xaxes(title_text=title, row=2 * len(outputs))
-    return figure.update_annotations(font_size=13).update_layout(showlegend=False)
+    return figure.update_layout(showlegend=False)
 
 
 def draw_poles(model: Model, p: Float[np.ndarray, "points n_p"]) -> Figure:
     models, figure = freeze(model, p, _POLE_SETS), grid([400])
-    circle = np.exp(2j * np.pi * np.linspace(0, 1, 721))
-    figure.add_scatter(
-        x=np.real(circle),
-        y=np.imag(circle),
-        name="unit circle",
-        line={"color": GREY, "width": 1},
-        hoverinfo="skip",
-    )
+    turn = np.linspace(0, 2 * np.pi, 721)
+    curve(figure, np.cos(turn), np.sin(turn), "unit circle", GREY, line_width=1, hoverinfo="skip")
     for local, colour in zip(models, _colours(figure, models), strict=True):
         figure.add_scatter(
             x=np.real(local.poles),

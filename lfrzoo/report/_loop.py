@@ -20,10 +20,11 @@ from ..control._variants import VARIANTS
 from ..data._dataset import Records
 from ..models._covariance import covariance_of
 from ..models._scaling import Scaling
-from ._figure import BLUE, GREY, INK, PALETTE, RED, Figure, check_available, grid, label, plain
+from ._figure import BLUE, GREY, INK, PALETTE, RED, Figure, check_available, curve, grid
 from ._html import render
+from ._signals import Timeline
 
-_ROW = 190
+_ROW, _POINTS = 190, 2000
 _MEMBERS = 8
 _FAINT = "rgba(22, 103, 184, 0.25)"
 
@@ -95,68 +96,49 @@ def write_trial(
     write_files({path: page})
 
 
-def _over_time(scaling: Scaling, titles: list[tuple[str, str]]) -> Figure:
-    figure = grid([_ROW] * len(titles), shared_xaxes=True)
-    for row, (name, unit) in enumerate(titles, 1):
-        figure.update_yaxes(title_text=label(name, unit, _ROW), row=row, col=1)
-    return figure.update_xaxes(title_text="time [s]" if scaling.ts else "sample", row=len(titles))
-
-
-def _line(
-    figure: Figure, row: int, y: np.ndarray, dx: float | None, name: str, **line: Any
-) -> None:
-    """Each name enters the legend once, and switches all its lines."""
-    first = all(trace.name != name for trace in figure.data)  # type: ignore[attr-defined]
-    look = dict(name=name, legendgroup=name, showlegend=first, line={"width": 1.5} | line)
-    figure.add_scatter(y=y.astype(np.float32), dx=dx or 1, mode="lines", **look, row=row, col=1)
-
-
 def _steps(trial: LoopTrial) -> Figure:
     goal, scaling, (own, *others) = trial.controller.goal, trial.controller.scaling, trial.steps
-    figure = _over_time(scaling, [(c.name, c.unit) for c in scaling.y + scaling.u])
+    rows = [(c.name, c.unit, _ROW) for c in scaling.y + scaling.u]
+    plot = Timeline([own.y], scaling.ts, rows, _POINTS)
     limits = np.r_[np.c_[goal.y_min, goal.y_max], np.c_[goal.u_min, goal.u_max]]
     for i, ends in enumerate(limits):
-        for loop in (*others, own):
-            look = ("on the model", BLUE) if loop is own else ("on other plants", _FAINT)
-            _line(figure, i + 1, np.c_[loop.y, loop.u][:, i], scaling.ts, look[0], color=look[1])
+        for loop in others:
+            plot.line(i + 1, np.c_[loop.y, loop.u][:, i], "on other plants", _FAINT)
+        plot.line(i + 1, np.c_[own.y, own.u][:, i], "on the model", BLUE, line_width=1.5)
         if i < len(scaling.y) and goal.tracking[i]:
             aim = own.reference[:, i]
-            _line(figure, i + 1, aim, scaling.ts, "set point", color=INK, dash="dot", shape="hv")
+            plot.line(i + 1, aim, "set point", INK, line_dash="dot", line_shape="hv")
         for end in ends[np.isfinite(ends)]:
-            span = (len(own.y) - 1) * (scaling.ts or 1)
-            _line(figure, i + 1, np.full(2, end), span, "limit", color=RED, dash="dash", width=1)
-    return figure
+            plot.line(i + 1, np.full(len(own.y), end), "limit", RED, line_dash="dash")
+    return plot.figure
 
 
 def _variants(trial: LoopTrial) -> Figure:
     scaling, own = trial.controller.scaling, trial.steps[0]
-    figure = _over_time(scaling, [(c.name, c.unit) for c in scaling.y])
-    for i, signal in enumerate(own.y.T):
+    plot = Timeline([own.y], scaling.ts, [(c.name, c.unit, _ROW) for c in scaling.y], _POINTS)
+    for row, signal in enumerate(own.y.T, 1):
         for variant, loop, colour in zip(VARIANTS, trial.variants, cycle(PALETTE), strict=False):
-            _line(figure, i + 1, loop.y[:, i], scaling.ts, variant.name, color=colour, width=1)
-        _line(figure, i + 1, signal, scaling.ts, "the model", color=INK)
-        # A loop that diverges must not flatten the others.
-        low, high = np.nanmin(signal), np.nanmax(signal)
-        figure.update_yaxes(range=[1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low], row=i + 1)
-    return figure
+            plot.line(row, loop.y[:, row - 1], variant.name, colour, line_width=1)
+        plot.line(row, signal, "the model", INK, line_width=1.5)
+        plot.keep_in_view(signal, output_row=row)
+    return plot.figure
 
 
 def _loads(trial: LoopTrial) -> Figure:
-    scaling = trial.controller.scaling
-    titles = [(f"error of {c.name}", c.unit) for c in scaling.y]
-    figure = _over_time(scaling, titles + [(f"change of {c.name}", c.unit) for c in scaling.u])
+    scaling, longest = trial.controller.scaling, max((loop.y for loop in trial.loads), key=len)
+    rows = [(f"error of {c.name}", c.unit, _ROW) for c in scaling.y]
+    rows += [(f"change of {c.name}", c.unit, _ROW) for c in scaling.u]
+    plot = Timeline([longest], scaling.ts, rows, _POINTS)
     for loop, place, colour in zip(trial.loads, trial.places(), PALETTE, strict=False):
         for row, signal in enumerate(np.c_[loop.y - loop.reference, loop.u - loop.u[0]].T, 1):
-            _line(figure, row, signal, scaling.ts, plain(place), color=colour)
-    return figure
+            plot.line(row, signal, place, colour, line_width=1.5)
+    return plot.figure
 
 
 def _sensitivity(trial: LoopTrial) -> Figure:
     figure, ts = grid([260]), trial.controller.scaling.ts
     for found, place, colour in zip(trial.margins, trial.places(), PALETTE, strict=False):
-        decibels = 20 * np.log10(found.sensitivity)
-        look = dict(name=plain(place), line={"width": 1.5, "color": colour})
-        figure.add_scatter(x=found.omega / (ts or 1), y=decibels, mode="lines", **look)
+        curve(figure, found.omega / (ts or 1), 20 * np.log10(found.sensitivity), place, colour)
     figure.add_hline(y=6, line={"color": GREY, "dash": "dash", "width": 1})
     figure.update_xaxes(type="log", title_text=f"frequency [rad/{'s' if ts else 'sample'}]")
     return figure.update_yaxes(title_text="sensitivity [dB]")

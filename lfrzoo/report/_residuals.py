@@ -12,7 +12,7 @@ from ..diagnostics._trial import Trial, residual_horizon, run_trial
 from ..models._model import Model
 from ..simulation._limits import WINDOW
 from ..training._result import FitResult
-from ._figure import BLUE, Figure, grid, plain, shade
+from ._figure import BLUE, Figure, curve, grid, plain, shade
 
 _MOST_COLUMNS = 3
 _BAND = {"name": "99% band", "fillcolor": "rgba(22, 103, 184, 0.13)"}
@@ -35,7 +35,7 @@ def residuals(model: Model | FitResult, data: Records, *, window: int = WINDOW) 
 
 
 def draw_residuals(trial: Trial, found: list[diagnostics.Residuals]) -> Figure:
-    sources = ["itself", *(name for name, _ in trial.channels("u") + trial.channels("d"))]
+    sources = ["itself", *(name for name, _ in trial.channels("ud"))]
     panels = [
         (f"error of {name} with {source}", correlation)
         for (name, _), (auto, cross) in zip(trial.channels("y"), found, strict=True)
@@ -50,15 +50,8 @@ def draw_residuals(trial: Trial, found: list[diagnostics.Residuals]) -> Figure:
         defined = np.isfinite(correlation.values)
         lags, band = correlation.lags[defined], correlation.band()[defined]
         shade(figure, lags, np.zeros(len(lags)), band, BLUE, **_BAND, **place)
-        figure.add_scatter(
-            x=lags,
-            y=correlation.values[defined].astype(np.float32),
-            name="correlation",
-            mode="lines+markers",
-            line={"color": BLUE, "width": 1},
-            marker_size=4,
-            **place,
-        )
+        look = {"mode": "lines+markers", "line_width": 1, "marker_size": 4}
+        curve(figure, lags, correlation.values[defined], "correlation", BLUE, **look, **place)
     figure.update_xaxes(title_text="lag [samples]", row=rows)
     figure.update_yaxes(title_text="correlation", col=1)
-    return figure.update_annotations(font_size=13).update_layout(showlegend=False)
+    return figure.update_layout(showlegend=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import LfrzooError
 from ..training._result import Candidate, FitResult
-from ._figure import BLUE, GREY, INK, ORANGE, PALETTE, Figure, grid, plain
+from ._figure import BLUE, GREY, INK, ORANGE, PALETTE, Figure, curve, grid, plain
 from ._thin import thin
 
 _MOST_POINTS = 3000
@@ -22,14 +22,8 @@ def history(result: FitResult) -> Figure:
         values = np.array([getattr(entry, field) for entry in result.history], np.float64)
         if (finite := np.isfinite(values)).any():
             rows, shown = thin(values[finite], np.zeros(1, int), _MOST_POINTS)
-            figure.add_scatter(
-                x=steps[finite][rows],
-                y=shown,
-                name=name,
-                mode="lines+markers" if len(rows) < 60 else "lines",
-                line={"color": colour, "width": 1.6},
-                marker_size=5,
-            )
+            mode = "lines+markers" if len(rows) < 60 else "lines"
+            curve(figure, steps[finite][rows], shown, name, colour, mode=mode, marker_size=5)
     began = steps[0]
     for stage, entries in itertools.groupby(result.history, lambda entry: entry.stage):
         if stage != "start":

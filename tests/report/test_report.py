@@ -12,9 +12,11 @@ from scipy.signal import freqz, lfilter
 import lfrzoo as lz
 from lfrzoo import plots
 from lfrzoo._errors import MissingExtraError
+from lfrzoo.diagnostics._judge import judge
 from lfrzoo.models._model import with_extras
 from lfrzoo.report._figure import check_available
 from lfrzoo.report._page import report
+from lfrzoo.report._steady import draw_steps
 from lfrzoo.report._thin import thin
 from lfrzoo.training._result import Candidate, Checkpoint, StageStatus
 
@@ -258,6 +260,13 @@ def test_the_other_plots_hold_the_values_and_units(mimo):
     assert len(plots.residuals(result, records).data) == 2 * (2 * 4)
     assert [list(trace.y) for trace in plots.history(result).data] == [[1, 0.1], [2]]
     assert [list(trace.y) for trace in plots.candidates(result).data] == [[50], [5], [5]]
+
+
+def test_the_legend_of_the_steps_names_each_start_once(mimo):
+    verdict = judge(*mimo, None, rival=False)
+    figure = draw_steps(verdict.trial, verdict.behaviour, verdict.bars)
+    listed = [trace.name for trace in figure.data if trace.showlegend]
+    assert sorted(listed) == sorted({trace.name for trace in figure.data})
 
 
 @pytest.mark.parametrize(
