@@ -1,7 +1,6 @@
 """The range of p on a record, and equivalent models on another box."""
 
 import contextlib
-import copy
 import dataclasses
 from typing import Any, TypeVar
 
@@ -10,7 +9,7 @@ from jaxtyping import Float
 
 from .._errors import LfrzooError, check_positive
 from .._precision import in_float64, to_numpy
-from ..data._dataset import Dataset, Records, as_records
+from ..data._dataset import Records, as_records
 from ..models._box_scheduler import BoxScheduler, check_box
 from ..models._dzw import CayleyDzw
 from ..models._fields import replace
@@ -48,7 +47,8 @@ def scheduling_range(
     checked = check_model(model, "find the range of p of", SCHEDULED)
     records, seen = as_records("data", data), []
     starts = initial_states(np.zeros(model.nx) if x0 is None else x0, len(records), model.nx)
-    check_record(checked.scaling, "data", _without_outputs(records[0]))
+    # Outputs that are not read need not be the model's.
+    check_record(checked.scaling, "data", dataclasses.replace(records[0], y=None, y_names=None))
     for i, (record, start) in enumerate(zip(records, starts, strict=True)):
         _, x, p = to_numpy(checked.simulate(record.u, record.d if checked.nd else None, start))
         if not (finite := np.isfinite(np.hstack([x, p])).all(axis=1)).all():
@@ -58,13 +58,6 @@ def scheduling_range(
             )
         seen.append(p)
     return np.vstack(seen).min(axis=0), np.vstack(seen).max(axis=0)
-
-
-def _without_outputs(record: Dataset) -> Dataset:
-    """Outputs that are not read need not be the model's."""
-    record = copy.copy(record)
-    vars(record).update(y=record.y[:, :0], y_names=())
-    return record
 
 
 def shrink_box(model: _Model, data: Records, *, margin: float = MARGIN, x0: Any = None) -> _Model:

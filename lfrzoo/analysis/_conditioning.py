@@ -14,7 +14,7 @@ _SWEEPS = 6
 # A smaller one would make P, in the model's own coordinates, too ill-conditioned to check.
 _FLOOR = 1e-5
 # The energy that a channel counts as having when nothing enters or leaves it.
-_SILENCE = 1e-12
+_LEAST_ENERGY = 1e-12
 
 
 class Conditioned(NamedTuple):
@@ -41,11 +41,12 @@ def condition(plant: Matrices, gain: float = 1.0) -> Conditioned:
     for _ in range(_SWEEPS):
         controllability, observability = _gramians(M, plant.nx)
         step = _balance(controllability, observability)
-        of_rows = np.sum(M[x.stop :, x] @ controllability * M[x.stop :, x], 1)
-        of_rows += np.sum(M[x.stop :, x.stop :] ** 2, 1)
-        of_columns = np.sum(observability @ M[x, x.stop :] * M[x, x.stop :], 0)
-        of_columns += np.sum(M[x.stop :, x.stop :] ** 2, 0)
-        factors = _equalise(of_rows[: plant.nw], of_columns[: plant.nw])
+        # The energy that reaches each z, and that each w sends on.
+        row_energy = np.sum(M[x.stop :, x] @ controllability * M[x.stop :, x], 1)
+        row_energy += np.sum(M[x.stop :, x.stop :] ** 2, 1)
+        column_energy = np.sum(observability @ M[x, x.stop :] * M[x, x.stop :], 0)
+        column_energy += np.sum(M[x.stop :, x.stop :] ** 2, 0)
+        factors = _equalise(row_energy[: plant.nw], column_energy[: plant.nw])
         M[x], M[w] = step @ M[x], factors[:, None] * M[w]
         M[:, x], M[:, w] = np.linalg.solve(step.T, M[:, x].T).T, M[:, w] / factors
         if M.shape[1] > n:
@@ -69,7 +70,8 @@ def _gramians(M: np.ndarray, nx: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _equalise(row: np.ndarray, column: np.ndarray) -> np.ndarray:
     """The factor that gives a row the energy of its column. An unused channel is made small."""
-    return ((np.maximum(column, 0) + _SILENCE) / (np.maximum(row, 0) + _SILENCE)) ** 0.25
+    row, column = (np.maximum(energy, 0) + _LEAST_ENERGY for energy in (row, column))
+    return (column / row) ** 0.25
 
 
 def gramian(A: np.ndarray, B: np.ndarray) -> np.ndarray:

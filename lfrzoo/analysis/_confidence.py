@@ -1,7 +1,6 @@
 """What a model's covariance means for its output: a band, and an ensemble of models."""
 
 import numbers
-from collections.abc import Iterator
 from statistics import NormalDist
 from typing import Any, TypeVar, overload
 
@@ -78,8 +77,8 @@ def confidence(
         for message in cautions(model, record, x, y):
             warn(message)
         with np.errstate(all="ignore"):
-            spread = _Spread(frame, covariance, frame.track(record), start)
-            half = factor * spread.deviation(x, window if x0 is None else 0)
+            track, read = frame.track(record), window if x0 is None else 0
+            half = factor * _deviation(frame, covariance, track, start, x, read)
             low.append(np.where(np.isfinite(y - half), y - half, -np.inf))
             high.append(np.where(np.isfinite(y + half), y + half, np.inf))
     return (low[0], high[0]) if isinstance(data, Dataset) else (low, high)
@@ -117,56 +116,46 @@ def _trusted(model: Any) -> Covariance:
     return covariance
 
 
-class _Spread:
-    """The linearised effect of each independent error on one record's scaled outputs."""
+def _deviation(
+    frame: Frame, covariance: Covariance, track: Track, x0: Vector, states: Matrix, window: int
+) -> Matrix:
+    """The standard deviation of one record's scaled outputs, linearised in each independent error.
 
-    def __init__(self, frame: Frame, covariance: Covariance, track: Track, x0: Vector):
-        self._simulator = Simulator(Observer.free(frame.model, frame.sizes[2]), frame.sizes)
-        self._track, self._x0, self._noise = track, x0, extras_of(frame.model).noise
-        self._determined = covariance.determined
-        self._steps = np.zeros((covariance.reach.size, len(self._simulator.theta)))
-        self._steps[:, covariance.rows] = covariance.factor.T
+    An error is a change of the parameters, with the change of the initial state that goes with it.
+    """
+    simulator = Simulator(Observer.free(frame.model, frame.sizes[2]), frame.sizes)
+    theta, nx, k = simulator.theta, len(x0), covariance.determined
 
-    def deviation(self, states: Matrix, window: int) -> Matrix:
-        stream, total = Stream([self._track]), np.zeros(self._track.y.shape)
-        for of_theta, of_x0 in self._errors(states, window):
-            total += self._slope(stream, of_theta, of_x0) ** 2
-        return np.sqrt(total)
-
-    def _slope(self, stream: Stream, of_theta: Vector, of_x0: Vector) -> Matrix:
-        simulator = self._simulator
+    def slope(stream: Stream, of_theta: Vector, of_x0: Vector) -> Matrix:
         h = _STEP / (np.abs(np.r_[of_theta, of_x0]).max() or 1.0)
         after, before = (
-            simulator.run(
-                simulator.point(simulator.theta + s * of_theta), self._x0 + s * of_x0, stream
-            )
+            simulator.run(simulator.point(theta + s * of_theta), x0 + s * of_x0, stream)[1]
             for s in (h, -h)
         )
-        return (after[1] - before[1]) / (2 * h)
+        return (after - before) / (2 * h)
 
-    def _errors(self, states: Matrix, window: int) -> Iterator[tuple[Vector, Vector]]:
-        """Each as a change of the values, and the change of the initial state that goes with it."""
-        head = self._track.part(0, max(window, _HEAD + len(self._x0)))
-        stream, still, fixed = Stream([head]), 0 * self._simulator.theta, 0 * self._x0
-        by_x0 = np.array([self._slope(stream, still, step) for step in np.eye(len(fixed))])
-        by_theta = np.array([self._slope(stream, step, fixed) for step in self._steps])
-        # The band ends where the simulation does, and needs no derivative beyond.
-        by_x0, by_theta = (np.where(np.abs(a) < 1e30, a, 0) for a in (by_x0, by_theta))
-        follows, k = np.zeros((len(self._steps), len(fixed))), self._determined
-        # The same state has other values in other coordinates, which is no error.
-        follows[k:] = -np.tensordot(by_theta[k:], _inverse(by_x0), 2)
-        if self._noise and (read := ~np.isnan(head.y[:window])).any():
-            noise, prior = _impulse(self._noise), _prior(states)
-            seen = np.tensordot(prior.T, by_x0[:, :window] * read, 1)
-            variance = np.mean(np.sum(noise**2, axis=0)) + 1e-20
-            gain = _inverse(seen, variance) @ prior.T
-            follows[:k] = -np.tensordot(by_theta[:k, :window] * read, gain, 2)
-            unseen = prior.T - np.tensordot(seen, gain, 2)
-            size = len(gain) + len(noise)
-            spectrum = np.fft.rfft(gain, size, 0) * np.fft.rfft(noise, size, 0)[:, :, None]
-            noisy = np.fft.irfft(spectrum, size, 0).reshape(-1, len(fixed))
-            yield from ((still, step) for step in np.linalg.qr(np.r_[unseen, noisy], mode="r"))
-        yield from zip(self._steps, follows, strict=True)
+    theta_steps = np.zeros((covariance.factor.shape[1], len(theta)))
+    theta_steps[:, covariance.rows] = covariance.factor.T
+    stream = Stream([head := track.part(0, max(window, _HEAD + nx))])
+    by_x0 = np.array([slope(stream, 0 * theta, step) for step in np.eye(nx)])
+    by_theta = np.array([slope(stream, step, 0 * x0) for step in theta_steps])
+    # The band ends where the simulation does, and needs no derivative beyond.
+    by_x0, by_theta = (np.where(np.abs(a) < 1e30, a, 0) for a in (by_x0, by_theta))
+    x0_steps, errors = np.zeros((len(theta_steps), nx)), []
+    # The same state has other values in other coordinates, which is no error.
+    x0_steps[k:] = -np.tensordot(by_theta[k:], _inverse(by_x0), 2)
+    if (noise := extras_of(frame.model).noise) and (read := ~np.isnan(head.y[:window])).any():
+        # The window gives x0 through a `gain`, which passes on its noise and any wrong parameter.
+        impulse, prior = _impulse(noise), _prior(states)
+        observed = np.tensordot(prior.T, by_x0[:, :window] * read, 1)
+        gain = _inverse(observed, np.mean(np.sum(impulse**2, axis=0)) + 1e-20) @ prior.T
+        x0_steps[:k] = -np.tensordot(by_theta[:k, :window] * read, gain, 2)
+        unobserved = prior.T - np.tensordot(observed, gain, 2)
+        noisy = scipy.signal.fftconvolve(gain, impulse[:, :, None], axes=0).reshape(-1, nx)
+        errors = [(0 * theta, step) for step in np.linalg.qr(np.r_[unobserved, noisy], mode="r")]
+    errors += zip(theta_steps, x0_steps, strict=True)
+    stream = Stream([track])
+    return np.sqrt(sum(slope(stream, *error) ** 2 for error in errors))
 
 
 def _inverse(effects: np.ndarray, ridge: float = 0.0) -> np.ndarray:

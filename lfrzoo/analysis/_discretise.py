@@ -11,6 +11,7 @@ import scipy
 from .._errors import LfrzooError, check_not_result, check_positive, warn
 from .._precision import in_float64
 from ..data._dataset import Records, as_records
+from ..data._times import same_step
 from ..models._continuous import ContinuousModel
 from ..models._fields import replace
 from ..models._flow import Clocked, SampledModel
@@ -23,7 +24,7 @@ from ..simulation._simulator import Simulator
 from ..simulation._stream import Matrix, Stream, Track
 from ..simulation._timing import calibrated, resampled, steps_of, with_clock
 from ._box import absorb, as_plant
-from ._hold import held, hold, reading_ahead
+from ._hold import held_lfr, hold, with_state_map
 from ._matrices import SCHEDULED, check_model, own_matrices, unwrap
 
 TOLERANCE = 0.005
@@ -83,7 +84,7 @@ def discretise(
             f"the discrete model differs from the continuous one by {error:.2%}; the simulation "
             "may be unstable or chaotic, so give data that the model follows"
         )
-    same = math.isclose(ts, model.ts or model.time_unit, rel_tol=1e-3)
+    same = same_step(ts, model.ts or model.time_unit)
     extras = dict(delay=_delay(model, ts), guard=model.guard, noise=model.noise if same else None)
     found = with_scaling(found, replace(inner.scaling, ts=ts))
     return with_extras(found, **extras, sampling_error=error)
@@ -163,5 +164,5 @@ def _lfr(model: Any, centre: np.ndarray, span: float) -> SelfScheduledLFR:
     ones = np.ones(len(centre))
     plant = absorb(own_matrices(model), centre, ones)
     mean = hold(np.delete(plant.M[: plant.nx], plant.parts[1], axis=1), span)[1]
-    plant = as_plant(absorb(held(plant, span), -centre, ones))
-    return SelfScheduledLFR(plant, reading_ahead(model.scheduler, mean), model.scaling)
+    plant = as_plant(absorb(held_lfr(plant, span), -centre, ones))
+    return SelfScheduledLFR(plant, with_state_map(model.scheduler, mean), model.scaling)

@@ -29,9 +29,8 @@ def box_grid(n_p: int, most: int = _MOST_POINTS) -> Float[np.ndarray, "points n_
 
 def worst_pole(plant: Matrices) -> tuple[complex, Float[np.ndarray, " n_p"]]:
     """The frozen pole of the largest modulus on the grid, and its p. Singular p are passed over."""
-    p = box_grid(
-        plant.n_p, min(max(_MOST_ENTRIES // max(plant.nx, plant.nw) ** 2, 27), _MOST_POINTS)
-    )
+    affordable = _MOST_ENTRIES // max(plant.nx, plant.nw) ** 2
+    p = box_grid(plant.n_p, min(max(affordable, 27), _MOST_POINTS))
     loop = np.eye(plant.nw) - plant.Dzw * np.repeat(p, plant.eta, axis=1)[:, None]
     p = p[np.linalg.slogdet(loop).sign != 0]
     poles = np.linalg.eigvals(plant.without_signals().close(p))

@@ -22,7 +22,7 @@ def hold(rates: Matrix, span: float) -> tuple[Matrix, Matrix]:
     return flow[:nx, :n], flow[n:, :n]
 
 
-def held(plant: Matrices, span: float) -> Matrices:
+def held_lfr(plant: Matrices, span: float) -> Matrices:
     """The discrete LFR in which w is constant over a sample, and z is the mean over it."""
     (x, w, _), M = plant.parts, plant.M.copy()
     M[x], mean = hold(plant.M[x], span)
@@ -31,15 +31,15 @@ def held(plant: Matrices, span: float) -> Matrices:
     return dataclasses.replace(plant, M=M, hint=None)
 
 
-def reading_ahead(scheduler: Any, state: Matrix) -> Any:
-    """The scheduler that reads `state` [x; u] in place of x, if it is one that can be made to."""
+def with_state_map(scheduler: Any, state: Matrix) -> Any:
+    """`scheduler` fed with `state` @ [x; u] in place of x. One of another kind stays as it is."""
     if type(scheduler) is BoxScheduler:
-        return replace(scheduler, inner=reading_ahead(scheduler.inner, state))
+        return replace(scheduler, inner=with_state_map(scheduler.inner, state))
     if type(scheduler) not in (LinearTanhScheduler, ResNetScheduler) or "x" not in scheduler.reads:
         return scheduler
     change = np.eye(scheduler.W.shape[1])
-    seen = scheduler.nx + (scheduler.nu if "u" in scheduler.reads else 0)
-    change[: scheduler.nx, :seen] = state[:, :seen]
+    width = scheduler.nx + (scheduler.nu if "u" in scheduler.reads else 0)
+    change[: scheduler.nx, :width] = state[:, :width]
     changes = {"W": scheduler.W @ change}
     if isinstance(scheduler, ResNetScheduler):
         first, *rest = scheduler.network.weights

@@ -14,7 +14,7 @@ from ..models._continuous import ContinuousModel
 from ..models._model import AbstractScaledModel, Model, first_state, for_stepping
 from ..models._plant import AbstractPlant
 from ..simulation._prepare import unscaled, with_scaling
-from ._hold import held
+from ._hold import held_lfr
 from ._matrices import (
     MODELS,
     PLANTS,
@@ -77,9 +77,7 @@ class LocalModel:
     @property
     def poles(self) -> Complex[np.ndarray, " nx"]:
         """The eigenvalues of A, the largest modulus first; if continuous, the largest real part."""
-        poles = np.r_[np.linalg.eigvals(self._undelayed()[0]), [0] * sum(self.delay)].astype(
-            np.complex128
-        )
+        poles = np.r_[np.linalg.eigvals(self._undelayed()[0]), np.zeros(sum(self.delay), complex)]
         return poles[np.argsort(-(np.real if self.continuous else np.abs)(poles), kind="stable")]
 
     def frequency_response(self, omega: Any) -> Complex[np.ndarray, "frequency ny nu"]:
@@ -138,7 +136,7 @@ def frozen(model: Model | AbstractPlant, p: Any = None) -> LocalModel:
             "choose another p"
         ) from None
     point = {group: operating_point(scaling, group) for group in "udy"}
-    closed = (held(closed, flow._span) if flow else closed).delayed(delay_of(checked))
+    closed = (held_lfr(closed, flow._span) if flow else closed).delayed(delay_of(checked))
     closed = closed.scaled(u=1 / input_scales(scaling, closed), y=scaling.scales("y"))
     jacobian = np.pad(closed.M, ((0, 0), (0, len(scaling.u + scaling.d) - closed.nu)))
     return _local(jacobian, checked, x=np.zeros(nx), x_next=np.zeros(nx), p=p, **point)
