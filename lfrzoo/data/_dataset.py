@@ -58,14 +58,12 @@ class Dataset:
     ):
         if u is None and y is None:
             raise LfrzooError("u and y are both None; give inputs, outputs or both")
-        inputs = np.zeros((len(as_signal("y", y)), 0)) if u is None else as_signal("u", u)
-        length = len(inputs)
+        given = {"u": (u, u_names), "y": (y, y_names), "d": (d, d_names)}
+        signals = {g: as_signal(g, value) for g, (value, _) in given.items() if value is not None}
+        length = len(signals["y" if u is None else "u"])
         fields: dict[str, Any] = time_fields(ts, None if t is None else as_times(t, length))
-        for group, value, names in (("u", u, u_names), ("y", y, y_names), ("d", d, d_names)):
-            if group == "u":
-                signal = inputs
-            else:
-                signal = np.zeros((length, 0)) if value is None else as_signal(group, value)
+        for group, (value, names) in given.items():
+            signal = signals.get(group, np.zeros((length, 0)))
             if len(signal) != length:
                 raise LfrzooError(
                     f"{group} has {len(signal)} samples but {'y' if u is None else 'u'} has "

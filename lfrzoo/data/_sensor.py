@@ -52,13 +52,6 @@ class Sensor(NamedTuple):
         return y
 
 
-def like_sensor(y_hat: Outputs, y: Outputs) -> Outputs:
-    """A model's outputs as the sensor behind `y` would read them: clipped, or on the same turn."""
-    low, high, period = Sensor.of([y])
-    turns = np.nan_to_num(np.round((y_hat - y) / np.where(period, period, np.inf)))
-    return np.clip(y_hat - turns * period, low, high)
-
-
 def _limit(y: Float[np.ndarray, " time"]) -> float:
     """The largest value, if more samples sit on it than in the band below; else infinity."""
     if not len(y) or not (span := np.ptp(y)):

@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.random as jr
-
 from .._errors import MissingFileError, warn
 from ..data._dataset import Dataset
 from ..systems import Gyroscope, MassSpringDamper
-from ._records import benchmark
+from ._records import MSD_LENGTHS, benchmark, simulated
 
 
 class Published(NamedTuple):
@@ -46,9 +44,5 @@ def records(system: str) -> tuple[list[Dataset], list[Dataset] | None]:
         except MissingFileError as error:
             warn(f"{error}. Records of our own simulator of the gyroscope stand in for them")
     simulator = MassSpringDamper() if system == "msd" else Gyroscope()
-    lengths = (6000, 6000, 30_000) if system == "msd" else (10_000, 30_000)
-    draws = [*zip(lengths, jr.split(jr.key(0), len(lengths)), strict=True)]
-    noisy, true = (
-        [simulator.generate(n, key=key, noise=noise) for n, key in draws] for noise in (True, False)
-    )
-    return noisy, true
+    lengths = MSD_LENGTHS if system == "msd" else (10_000, 30_000)
+    return simulated(simulator, lengths), simulated(simulator, lengths, noise=False)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..data._dataset import Dataset, as_records
 from ..data._scores import bfr, rmse
 from ..readers._read import read
 from ..simulation._predict import replay
-from ..systems import MassSpringDamper
+from ..systems import AbstractSystem, MassSpringDamper
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,6 +82,7 @@ _NONLINEAR_BENCHMARK = "nonlinearbenchmark.org"
 _DAISY = "DaISy, the Database for the Identification of Systems of KU Leuven"
 _BFR, _SCALED_BFR = "BFR, %", "BFR of scaled outputs, %"
 _RELATIVE = "relative RMSE, %"
+MSD_LENGTHS = (6000, 6000, 30_000)
 _AMPLITUDES = ("100mV", "200mV", "300mV")
 
 
@@ -101,16 +102,16 @@ def _load(file: str, source: str, units: dict[str, str], *channels: Any, **optio
     return dataclasses.replace(record, units=units)
 
 
+def simulated(system: AbstractSystem, lengths: Sequence[int], noise: bool = True) -> list[Dataset]:
+    """Records of these lengths, which are the same on every call."""
+    keys = jr.split(jr.key(0), len(lengths))
+    return [system.generate(n, key=key, noise=noise) for n, key in zip(lengths, keys, strict=True)]
+
+
 def _msd() -> Benchmark:
-    keys = jr.split(jr.key(0), 3)
-    sizes = (6000, 6000, 30_000)
-    train, val, test = (
-        MassSpringDamper().generate(n, key=k) for n, k in zip(sizes, keys, strict=True)
-    )
-    system, credit = (
-        "Nonlinear mass-spring-damper, simulated",
-        "Drenth, Hoekstra, Schoukens and Tóth",
-    )
+    train, val, test = simulated(MassSpringDamper(), MSD_LENGTHS)
+    system = "Nonlinear mass-spring-damper, simulated"
+    credit = "Drenth, Hoekstra, Schoukens and Tóth"
     return Benchmark(system, credit, train, val, {"test": test}, 50, _BFR)
 
 
@@ -120,11 +121,10 @@ def _cmg() -> Benchmark:
     train, val = (
         _load(f"cmg/{part}.mat", source, units, *units, ts=0.01) for part in ("train", "val")
     )
+    system = "Control moment gyroscope, simulated"
     credit = "Verhoek, Beintema, Haesaert, Schoukens and Tóth 2022"
     # There is no third record, so the paper scores on the one that picks the model.
-    return Benchmark(
-        "Control moment gyroscope, simulated", credit, train, val, {"val": val}, 50, _BFR
-    )
+    return Benchmark(system, credit, train, val, {"val": val}, 50, _BFR)
 
 
 def _silverbox() -> Benchmark:
@@ -140,10 +140,8 @@ def _silverbox() -> Benchmark:
 
 
 def _wiener_hammerstein() -> Benchmark:
-    units, file = (
-        {"uBenchMark": "V", "yBenchMark": "V"},
-        "wiener_hammerstein/WienerHammerBenchMark.mat",
-    )
+    units = {"uBenchMark": "V", "yBenchMark": "V"}
+    file = "wiener_hammerstein/WienerHammerBenchMark.mat"
     record = _load(file, _NONLINEAR_BENCHMARK, units, *units, ts=1 / 51200)
     system, credit = "Filter, diode and filter, measured", "Schoukens, Suykens and Ljung 2009"
     tests = {"test": record[105200:184000]}
@@ -155,10 +153,8 @@ def _cascaded_tanks() -> Benchmark:
         units = {"u" + name: "V", "y" + name: "V"}
         return _load("cascaded_tanks/dataBenchmark.mat", _NONLINEAR_BENCHMARK, units, *units, ts=4)
 
-    system, credit = (
-        "Two tanks with overflow, measured",
-        "Schoukens, Mattsson, Wigren and Noël 2016",
-    )
+    system = "Two tanks with overflow, measured"
+    credit = "Schoukens, Mattsson, Wigren and Noël 2016"
     return Benchmark(system, credit, part("Est"), None, {"test": part("Val")}, 50, "RMSE, V")
 
 
@@ -169,9 +165,8 @@ def _emps() -> Benchmark:
         for file in ("DATA_EMPS", "DATA_EMPS_PULSES")
     )
     system = "Positioning drive with friction, measured in closed loop"
-    return Benchmark(
-        system, "Janot, Gautier and Brunot 2019", train, None, {"test": test}, 20, "RMSE, mm"
-    )
+    credit = "Janot, Gautier and Brunot 2019"
+    return Benchmark(system, credit, train, None, {"test": test}, 20, "RMSE, mm")
 
 
 def _daisy(file: str, system: str, u: list[int], y: list[int], metric: str = _BFR) -> Benchmark:

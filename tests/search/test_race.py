@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import lfrzoo as lz
-from lfrzoo.data._sensor import Sensor, like_sensor
+from lfrzoo.data._sensor import Sensor
 
 RNG = np.random.default_rng(3)
 E, W, V = RNG.normal(size=(3, 1500))
@@ -70,13 +70,6 @@ def test_an_encoder_that_wraps_gives_an_integrator():
 )
 def test_nothing_else_looks_like_a_wrap(y):
     assert not Sensor.of([y[:, None]]).period.any()
-
-
-def test_a_prediction_is_read_as_the_sensor_would():
-    angle = np.linspace(0, 20, 400)[:, None]
-    np.testing.assert_allclose(like_sensor(angle, angle % (2 * np.pi)), angle % (2 * np.pi))
-    wave = np.sin(angle)
-    np.testing.assert_array_equal(like_sensor(wave, wave.clip(max=0.5)), wave.clip(max=0.5))
 
 
 def test_a_measured_input_that_follows_the_output_is_no_reason_for_a_predictor():
