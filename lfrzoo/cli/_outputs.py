@@ -1,5 +1,6 @@
 """What several commands check before they work, and print after."""
 
+import argparse
 import dataclasses
 import os
 import textwrap
@@ -14,6 +15,7 @@ from .._text import printable, text_table
 from ..data._dataset import Dataset
 from ..data._scores import bfr, nrmse_fit, rmse
 from ..data._sensor import Sensor
+from ._search import command_line
 
 # These load JAX, which `lfrzoo --help` must not wait for.
 if TYPE_CHECKING:
@@ -52,6 +54,15 @@ def load_model(path: str) -> "AbstractScaledModel":
             f"{path} holds a {type(model).__name__}, not a whole model; save the model around it"
         )
     return model
+
+
+def write_report(args: argparse.Namespace, subject: Any, data: Any, train: Any = None) -> None:
+    """The page that --report asks for, if it does."""
+    from ..report._page import report
+
+    if args.report:
+        command = command_line(args)
+        report(subject, data, args.report, train=train, command=command, window=args.window)
 
 
 def add_horizon_argument(add: Any, default: str) -> None:

@@ -88,10 +88,8 @@ def _variant(entry: Any, shared: dict[str, Any], seeds: Any) -> Variant:
     keywords = shared | dict(entry)
     if unknown := [key for key in keywords if key not in _DEFAULTS]:
         raise LfrzooError(f"identify has no keyword {unknown[0]!r}; it has {', '.join(_DEFAULTS)}")
-    lacking, listed = (
-        [key for key in keywords if key in _lacking(keywords)],
-        _seeds(seeds, keywords),
-    )
+    lacking = [key for key in keywords if key in _lacking(keywords)]
+    listed = _seeds(seeds, keywords)
     if own := [key for key in lacking if key in entry and _needs_fit(keywords.get("model"))]:
         raise LfrzooError(f"this model is trained by fit, which has no {own[0]}; leave that out")
     keywords = {key: value for key, value in keywords.items() if key in entry or key not in lacking}

@@ -85,10 +85,8 @@ def close_loop(
     if not isinstance(controller, AbstractController):
         raise LfrzooError(f"controller is a {type(controller).__name__}; give one from design")
     scaling, rng = controller.scaling, np.random.default_rng(check_count("seed", seed, 0))
-    reference = _over_time(
-        "reference", reference, len(as_signal("reference", reference)), scaling.y
-    )
-    n, plant = len(reference), controller.model if plant is None else plant
+    n, plant = len(as_signal("reference", reference)), controller.model if plant is None else plant
+    reference = _over_time("reference", reference, n, scaling.y)
     load = _over_time("load", load, n, scaling.u)
     if np.ndim(noise) < 2 and np.size(noise) != n:
         noise = per_channel("noise", noise, scaling.y, least=0) * rng.normal(size=reference.shape)

@@ -334,9 +334,8 @@ def _approach(state: ControllerState, reference: Array, near: Values) -> Float[A
     rate, y = state.goal.reference_rate, state.belief.y.value
     start = jnp.where((jnp.abs(state.applied - state.u) > near).any(), y, state.aim)
     waits = state.limited & jnp.isfinite(rate) & ((reference[0] - start) * (start - y) > 0)
-    room = (
-        np.arange(1, len(reference) + 1, dtype=y.dtype)[:, None] * jnp.where(waits, 0, rate)[None]
-    )
+    samples_ahead = np.arange(1, len(reference) + 1, dtype=y.dtype)[:, None]
+    room = samples_ahead * jnp.where(waits, 0, rate)[None]
     return jnp.clip(reference, start[None] - room, start[None] + room)
 
 

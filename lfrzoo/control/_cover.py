@@ -83,10 +83,8 @@ def _cover(
     z = np.linalg.solve(loops, (signals @ to_z.T + d @ from_d.T)[..., None])
     theta, to_z = z * np.repeat(slopes, lfr.eta, axis=1), to_z * into
     middle, radius = (p.max(axis=0) + p.min(axis=0)) / 2, _WIDENING * np.ptp(p, axis=0) / 2
-    delta, typical = (
-        np.repeat(middle, lfr.eta)[:, None],
-        (theta.max(axis=0) + theta.min(axis=0)) / 2,
-    )
+    delta = np.repeat(middle, lfr.eta)[:, None]
+    typical = (theta.max(axis=0) + theta.min(axis=0)) / 2
     balls = [_ball(theta[:, at] - typical[at]) for at in blocks(lfr.eta)]
     enters = np.c_[np.diag(np.repeat(radius, lfr.eta)), _diagonal([L for L, _ in balls])]
     # w, once the middle of each set has been absorbed.

@@ -14,27 +14,26 @@ from ..models._fields import replace
 from ..models._model import Model
 from ._approach import with_approach
 from ._controller import AbstractController
-from ._dynamics import Local, linearise_at
 from ._estimator import Estimator, check_records
 from ._goal import SETTINGS, ControlGoal, read_goal
 from ._horizon import design_mpc
 from ._margins import margins
 from ._pid_tuning import design_pid
 from ._region import ControlRegion, find_region
-from ._robust import VARIANT_PEAK, Tradeoff
+from ._robust import Tradeoff
 from ._sticking import stand_in
 from ._synthesis import design_lpv
 from ._trial import robustness
 from ._tuning import follow, within_rate_limit
+from ._variants import USUAL_PEAK, VARIANT_PEAK
 from ._velocity import solve_riccati
 
 # The settings that belong to one method alone.
 _METHODS = {
     "mpc": ("y_min", "y_max", "horizon", "preview", "iterations", "qp_iterations"),
     "lpv": ("guarantee",),
+    "pid": (),
 }
-_METHODS["pid"] = ()
-_DEFAULT_PEAK = 1.7
 _ATTEMPTS = 4
 _STICKS = (
     "The model sticks, or has no steady states to design at, so the design is on its best linear "
@@ -142,7 +141,7 @@ def design(
     else:
         build = functools.partial(design_mpc, region=region, **options)
     if method == "pid":
-        peak = sensitivity or (_DEFAULT_PEAK if effort is None else VARIANT_PEAK)
+        peak = sensitivity or (USUAL_PEAK if effort is None else VARIANT_PEAK)
         how = dict(insist=bool(sensitivity), on_variants=effort is None and not sensitivity)
         noise = follow(used._filter, records)[1] if estimator is None else used._filter.noise
         controller = design_pid(used, goal, region, noise, peak, **how)
@@ -166,7 +165,10 @@ def _survey(
     y_range: Any,
     estimate: Callable[[Model], Estimator] | None,
 ) -> tuple[Estimator, ControlGoal, ControlRegion, Any]:
-    """What a design stands on: for the model, or for a stand-in if `estimate` may be given one."""
+    """The estimator, the goal, the region and the states visited in the data.
+
+    A model that sticks gives way to its linear fit, if there is `estimate` to make its estimator.
+    """
     filter, region, refusal = estimator._filter, None, None
     goal, visited = read_goal(filter, records, **asked), follow(filter, records)[0]
     try:
@@ -183,17 +185,15 @@ def _survey(
 
 def _check_modes(estimator: Estimator, region: ControlRegion) -> None:
     """Refuse a model with a growing mode that feedback cannot hold."""
-    at = region.probes()
-    stacked = linearise_at(estimator._filter.dynamics, region.x[at], region.v[at], region.d[at])
-    for _, _, A, B, C, _ in map(Local._make, zip(*stacked, strict=True)):
+    for _, _, A, B, C, _ in region.linearise(estimator._filter.dynamics, region.probes()).points():
+        pole = np.abs(np.linalg.eigvals(A)).max(initial=0)
         for F, G, fault in ((A, B, "no input moves"), (A.T, C.T, "no output shows")):
-            if (pole := np.abs(np.linalg.eigvals(A)).max(initial=0)) > 1.001:
-                P = solve_riccati(F, G, np.eye(len(A)), np.ones(G.shape[1]))
-                if not np.abs(P).max() < 1e12:
-                    raise LfrzooError(
-                        f"the model has an unstable mode that {fault} (its largest pole is "
-                        f"{pole:.4g}), so no controller can hold it; fit one with fewer states"
-                    )
+            weights = np.eye(len(A)), np.ones(G.shape[1])
+            if pole > 1.001 and not np.abs(solve_riccati(F, G, *weights)).max() < 1e12:
+                raise LfrzooError(
+                    f"the model has an unstable mode that {fault} (its largest pole is "
+                    f"{pole:.4g}), so no controller can hold it; fit one with fewer states"
+                )
 
 
 def _robust(
@@ -203,7 +203,7 @@ def _robust(
     sensitivity: float | None,
 ) -> AbstractController:
     """The best controller whose peak is within `sensitivity`, or within the default if one is."""
-    bound = aim = sensitivity or _DEFAULT_PEAK
+    bound = aim = sensitivity or USUAL_PEAK
     tried: list[tuple[float, AbstractController]] = []
     for _ in range(_ATTEMPTS):
         filter, tuned, expected = tradeoff.best(aim, on_variants=sensitivity is None)
@@ -212,7 +212,7 @@ def _robust(
         tried.append((max(m.sensitivity.max() if m.stable else np.inf for m in found), controller))
         if tried[-1][0] <= bound or expected > aim:
             break
-        # The real law differs from the one searched, so ask of that one as much less.
+        # The real law peaks higher than the linear one that was searched, so lower the aim by that.
         aim = 1 + (expected - 1) * max(0.97 * (bound - 1) / (tried[-1][0] - 1), 0.5)
     peak, controller = min(tried, key=lambda pair: pair[0])
     if peak > bound and sensitivity is not None:

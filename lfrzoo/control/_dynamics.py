@@ -30,6 +30,10 @@ class Local(NamedTuple):
     C: Any
     D: Any
 
+    def points(self) -> list["Local"]:
+        """One for each entry of the leading axis."""
+        return [*map(Local._make, zip(*self, strict=True))]
+
 
 class UnitDynamics(eqx.Module):
     """A model's own states, without its delay lines and its guard.

@@ -151,9 +151,8 @@ def read_range(name: str, value: Any, channels: tuple[Channel, ...]) -> Float[np
 
 def check_records(model: Model, data: Records) -> list[Dataset]:
     """`data` as a list, if it has outputs and suits `model`."""
-    check_not_result(model, "give")
-    records = as_records("data", data)
-    if extras_of(_check_model(model)).sampling_error is not None:
+    checked, records = _check_model(model), as_records("data", data)
+    if extras_of(checked).sampling_error is not None:
         # A discretised model was fitted to records of other steps than its own.
         records = [at_rate(record, getattr(model, "ts", 1.0)) for record in records]
     if not records[0].ny:

@@ -41,13 +41,11 @@ class ControlGoal(eqx.Module):
 
     def faults(self, designed: "ControlGoal") -> dict[tuple[str, str], Any]:
         """For each rule, by its setting and its remedy, the channels that break it."""
-        rules = {
-            ("u_min", "put u_min below u_max, which by default is the data's"): self.u_min
-            < self.u_max,
-            ("y_min", "put y_min below y_max"): self.y_min < self.y_max,
-            ("tracking", "only a new design changes which outputs are free"): (self.tracking > 0)
-            == (designed.tracking > 0),
-        }
+        same_outputs = (self.tracking > 0) == (designed.tracking > 0)
+        rules, note = {}, "which by default is the data's"
+        rules["u_min", f"put u_min below u_max, {note}"] = self.u_min < self.u_max
+        rules["y_min", "put y_min below y_max"] = self.y_min < self.y_max
+        rules["tracking", "only a new design changes which outputs are free"] = same_outputs
         for name in ("tracking", "effort"):
             weights = getattr(self, name)
             rules[name, "give a finite weight of at least 0"] = (weights >= 0) & (weights < np.inf)
@@ -82,13 +80,13 @@ class ControlGoal(eqx.Module):
         u = jnp.clip(u, last - self.du_max, last + self.du_max)
         return jnp.clip(u, self.u_min, self.u_max)
 
-    def unit_weights(self, scaling: Scaling) -> tuple[Any, Any, Any]:
-        """The weights on signals in unit scales, and the factor that made the largest on y 1."""
+    def unit_weights(self, scaling: Scaling) -> tuple[Any, Any]:
+        """The weights on signals in unit scales, over the largest of those on y."""
         Q, R = (
             weights * (scaling.scales(group) ** 2).astype(weights.dtype)
             for weights, group in ((self.tracking, "y"), (self.effort, "u"))
         )
-        return Q / Q.max(), (R / Q.max()).clip(min=_LEAST_EFFORT), Q.max()
+        return Q / Q.max(), (R / Q.max()).clip(min=_LEAST_EFFORT)
 
 
 def read_goal(filter: KalmanFilter, records: list[Dataset], **given: Any) -> ControlGoal:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from .._errors import check_count
-from ._dynamics import Local, linearise_at
+from ._dynamics import Local
 from ._estimator import Estimator
 from ._goal import ControlGoal
 from ._mpc import PredictiveController
@@ -31,8 +31,8 @@ def design_mpc(
     qp_iterations: int | None = None,
 ) -> PredictiveController:
     preview, iterations = check_count("preview", preview, 0), check_count("iterations", iterations)
-    local = linearise_at(estimator._filter.dynamics, region.x, region.v, region.d)
-    Q, R, _ = goal.unit_weights(estimator.scaling)
+    local = region.linearise(estimator._filter.dynamics)
+    Q, R = goal.unit_weights(estimator.scaling)
     system = increments(local, Q, R)
     P = riccati(system)
     if horizon is None:
@@ -50,10 +50,9 @@ def design_mpc(
     columns = np.r_[np.ones(local.A.shape[-1], bool), Q > 0]
     terminal = (vectors * np.sqrt(values.clip(min=0))).T @ np.eye(len(columns))[columns]
     limits_y = bool(np.isfinite([goal.y_min, goal.y_max]).any())
-    if qp_iterations is None:  # Limits on u alone are the quickest to settle.
-        qp_iterations = (
-            NEWTON_STEPS if limits_y or np.isfinite(goal.du_max).any() else _QP_ITERATIONS
-        )
+    if qp_iterations is None:
+        on_u_alone = not (limits_y or np.isfinite(goal.du_max).any())  # The quickest to settle.
+        qp_iterations = _QP_ITERATIONS if on_u_alone else NEWTON_STEPS
     return PredictiveController(
         estimator,
         goal,
@@ -72,8 +71,8 @@ def _knots(horizon: int, moves: int) -> tuple[int, ...]:
     """Every sample at first, and then ever fewer."""
     knots = [0]
     for left in range(min(moves, horizon) - 1, 0, -1):
-        reached = knots[-1] + 1
-        knots.append(max(reached, round(reached * (horizon / reached) ** (1 / left)) - 1))
+        earliest = knots[-1] + 1
+        knots.append(max(earliest, round(earliest * (horizon / earliest) ** (1 / left)) - 1))
     return tuple(knots)
 
 
@@ -88,8 +87,7 @@ def _travel_time(
     room = np.minimum((goal.u_max - goal.u_min) / 2 / scaling.scales("u"), 1e3)
     rate = goal.du_max / scaling.scales("u")
     span = ((region.high - region.low) / scaling.scales("y"))[tracked]
-    middle = len(local.A) // 2
-    A, B, C, D = (matrices[middle] for matrices in local[2:])
+    _, _, A, B, C, D = local.points()[len(local.A) // 2]
     x, moved = np.zeros_like(B), []
     for k in range(1, _LONGEST):
         u = np.minimum(room, k * rate)

@@ -112,10 +112,8 @@ def _decrease(
     terms: Terms = [(a, X, a), (b, np.eye(tracked), b), (move, np.diag(1 / system.R), move)]
     terms.append((-state, X_before, state))
     for block, (D, G) in multipliers:
-        (enters, zeta), (leaves, omega) = (
-            np.split(zeta, [block.rows]),
-            np.split(omega, [block.columns]),
-        )
+        enters, zeta = np.split(zeta, [block.rows])
+        leaves, omega = np.split(omega, [block.columns])
         if block.scalar:
             terms += [(leaves, D, leaves), (-enters, D, enters), (enters, G, leaves)]
         else:
@@ -128,9 +126,8 @@ def _multiplier(block: Block) -> tuple[Any, Any]:
     """D ≻ 0 and a skew G for a repeated scalar; one positive number for a full block."""
     cp, size = solver(), block.rows if block.scalar else 1
     free = cp.Variable((size, size))
-    return cp.Variable((size, size), symmetric=True), free - free.T if size > 1 else cp.Constant(
-        np.zeros((1, 1))
-    )
+    skew = free - free.T if size > 1 else cp.Constant(np.zeros((1, 1)))
+    return cp.Variable((size, size), symmetric=True), skew
 
 
 def _solve(
@@ -175,10 +172,8 @@ def _channels(cover: Cover, tracked: np.ndarray, T: np.ndarray) -> tuple[np.ndar
     right = np.c_[cover.right[:, :n] @ np.linalg.inv(T)[:n], cover.right[:, n:]]
     rows = np.repeat(np.arange(len(blocks)), [block.rows for block in blocks])
     columns = np.repeat(np.arange(len(blocks)), [block.columns for block in blocks])
-    outflow, inflow = (
-        np.bincount(rows, np.sum(left**2, 0)),
-        np.bincount(columns, np.sum(right**2, 1)),
-    )
+    outflow = np.bincount(rows, np.sum(left**2, 0))
+    inflow = np.bincount(columns, np.sum(right**2, 1))
     s = ((inflow + 1e-12) / (outflow + 1e-12)) ** 0.25
     return left * s[rows], cover.loop * s[rows] / s[columns, None], right / s[columns, None]
 

@@ -16,7 +16,7 @@ from ._equilibrium import settle
 from ._sensors import History, Sensors
 from ._velocity import solve_riccati
 
-# All in deviations of the data. An error beyond the first counts as that much, whatever its size.
+# In deviations of the data: errors are clipped to the first, and a state beyond the second is lost.
 _LARGEST_ERROR = 30.0
 _LOST = 1e9
 # A direction that no measurement reaches would otherwise grow until it overflows.
@@ -25,7 +25,7 @@ _REST_STEPS = 30
 # An error within this many of its own deviations is plausible.
 _GATE = 5.0
 # For this many samples a jump that was believed may still turn out to have been a fault.
-_SECOND_THOUGHTS = 100
+_PROBATION = 100
 
 
 class Belief(NamedTuple):
@@ -106,23 +106,22 @@ class KalmanFilter(eqx.Module):
         """The state and the loads at which the model rests with these signals."""
         dynamics, n, loads = self.dynamics, self.dynamics.order, self.loads
         u = known(u, dynamics.unscale("u", jnp.zeros_like(u)))
-        seen = (
-            self.y_sensors.start(dynamics.scaling.y, y),
-            self.d_sensors.start(dynamics.scaling.d, d),
-        )
-        v, y, d = map(dynamics.scale, "uyd", (u, seen[0].value, seen[1].value))
+        y_seen = self.y_sensors.start(dynamics.scaling.y, y)
+        d_seen = self.d_sensors.start(dynamics.scaling.d, d)
+        v, y, d = map(dynamics.scale, "uyd", (u, y_seen.value, d_seen.value))
 
         def residual(z: Array) -> Array:
             x_next, y_hat, _ = dynamics(z[:n], v + self.on_input[:, :loads] @ z[n:], d)
             error = y_hat + self.on_output[:, :loads] @ z[n:] - y
             if loads:  # Without a reading there is no evidence of a load.
-                error = jnp.where(seen[0].accepted, error, z[n:])
+                error = jnp.where(y_seen.accepted, error, z[n:])
             return jnp.concatenate([self.response * (x_next - z[:n]), error])
 
         rest = settle(residual, jnp.zeros(n + loads, y.dtype), _REST_STEPS)
         mean = jnp.pad(rest, (0, len(self.carry) - len(rest)))
         past = jnp.broadcast_to(u[None], (max((1, *dynamics.delay)), len(u)))
-        return Belief(mean, jnp.asarray(self.initial), past, *seen, mean, jnp.zeros((), y.dtype))
+        countdown = jnp.zeros((), y.dtype)
+        return Belief(mean, jnp.asarray(self.initial), past, y_seen, d_seen, mean, countdown)
 
     def split(self, mean: Any) -> tuple[Float[Array, " order"], Float[Array, " w"]]:
         return mean[: self.dynamics.order], mean[self.dynamics.order :]
@@ -185,7 +184,7 @@ class KalmanFilter(eqx.Module):
         belief = belief._replace(
             y=history._replace(value=dynamics.unscale("y", predicted + H @ change)),
             fallback=jnp.where(jumped, belief.mean, belief.fallback),
-            countdown=jnp.where(jumped, _SECOND_THOUGHTS, belief.countdown),
+            countdown=jnp.where(jumped, _PROBATION, belief.countdown),
         )
         return self._checked(belief, mean, P), error
 

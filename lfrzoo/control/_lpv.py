@@ -12,7 +12,7 @@ from ._checks import require, require_definite
 from ._controller import ControllerState
 from ._kalman import Belief, known
 from ._model_based import AbstractModelBasedController
-from ._qp import NEWTON_STEPS, STIFFNESS, Limits, descend
+from ._qp import STIFFNESS, Limits, solve_qp
 
 
 class ScheduledController(AbstractModelBasedController):
@@ -92,11 +92,9 @@ class ScheduledController(AbstractModelBasedController):
         H = G.T @ PG + jnp.diag(goal.unit_weights(dynamics.scaling)[1])
         scales = dynamics.scaling.scales("u").astype(v.dtype)
         low, high = ((goal.limit(end, held) - held) / scales for end in (goal.u_min, goal.u_max))
-        limits, identity = (
-            Limits(low, high, STIFFNESS * jnp.diag(H)),
-            jnp.eye(len(v), dtype=v.dtype),
-        )
-        change, _, more = descend(H, xi @ PG, identity, jnp.zeros_like(v), limits, NEWTON_STEPS)
+        identity = jnp.eye(len(v), dtype=v.dtype)
+        limits = Limits(low, high, STIFFNESS * jnp.diag(H))
+        change, more = solve_qp(H, xi @ PG, identity, jnp.zeros_like(v), limits)
         decided = goal.limit(held + scales * known(change, jnp.zeros_like(v)), held)
         # The quicker inputs wait for the slowest, so that one decision acts all at once.
         queue = jnp.concatenate([plan[: max(dynamics.delay)], decided[None]])

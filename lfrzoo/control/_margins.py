@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._precision import in_float64, to_numpy
 from ..models._fields import replace
 from ._controller import AbstractController
-from ._dynamics import Local, linearise_at
+from ._dynamics import Local
 from ._plants import compiled_step
 from ._variants import VARIANTS, Variant, frequencies, peak_on, respond, sensitivities
 
@@ -48,14 +48,14 @@ class Margins(NamedTuple):
 def margins(controller: AbstractController, point: int) -> Margins:
     """At one steady state of the controller's region, with no limit reached."""
     region, dynamics = controller.region, controller.estimator._filter.dynamics
-    local = linearise_at(dynamics, region.x[point], region.v[point], region.d[point])
+    local = region.linearise(dynamics, point)
     y, d = dynamics.unscale("y", local.y), dynamics.unscale("d", region.d[point])
     A, B, C, D = _linearise(controller, point, y, d)
     stable = _is_stable(local, np.array(dynamics.delay), A, B, C, D)
     omega = frequencies(float(controller.estimator._filter.response), dynamics.delay)
     own, plant = respond(A, B, C, omega) + D, Variant().response(local, dynamics.delay, omega)
     S = sensitivities(own, plant)
-    disk = stable / np.abs(S - 0.5).max()
+    disk = 1 / np.abs(S - 0.5).max() if stable else 0.0
     gain = float((2 + disk) / (2 - disk) if disk < 2 else np.inf)
     phase = float(np.degrees(2 * np.arctan(disk / 2)))
     delay = min(_delay_margin(omega, 1 / each - 1) for each in S.T) if stable else 0.0
@@ -90,7 +90,10 @@ def _is_stable(plant: Local, delay: np.ndarray, *controller: np.ndarray) -> bool
 def _linearise(
     controller: AbstractController, point: int, y: np.ndarray, d: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """A, B, C and D from y to u in unit scales, by finite differences of the real `step`."""
+    """A, B, C and D from y to u in unit scales, by finite differences of the real `step`.
+
+    That is compiled already for the trials, and its derivative would take longer to compile.
+    """
     step, (u_scale, y_scale) = compiled_step(controller), map(controller.scaling.scales, "uy")
     u = controller.estimator._filter.dynamics.unscale("u", controller.region.v[point])
     lifted = {
@@ -112,12 +115,11 @@ def _linearise(
     first, moved = (flat(to_numpy(controller.init(u + k * u_scale, y, d))) for k in (0, 1))
     sizes, at = np.abs(moved - first), flat(rest)
     sizes = np.where(np.isclose(sizes[:, None], u_scale).any(axis=1), sizes, 1)
+    ends = np.cumsum([part.size for part in parts(rest)])
 
     def sample(change: np.ndarray) -> np.ndarray:
-        ends = np.cumsum([part.size for part in parts(rest)])
-        for part, values in zip(
-            parts(rest), np.split(at + sizes * change[: len(at)], ends), strict=False
-        ):
+        moved = np.split(at + sizes * change[: len(at)], ends[:-1])
+        for part, values in zip(parts(rest), moved, strict=True):
             part[...] = values.reshape(part.shape)
         return flat(step(rest, reference, y + y_scale * change[len(at) :], d)[0]) / sizes
 

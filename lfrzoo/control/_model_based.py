@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._controller import AbstractController, ControllerState
-from ._dynamics import linearise_at
 from ._kalman import Belief
 
 
@@ -32,7 +31,7 @@ class AbstractModelBasedController(AbstractController):
 
     def _at_rest(self, state: ControllerState, point: int) -> ControllerState:
         filter, region = self.estimator._filter, self.region
-        local = linearise_at(filter.dynamics, region.x[point], region.v[point], region.d[point])
+        local = region.linearise(filter.dynamics, point)
         mean = np.pad(region.x[point], (0, len(filter.carry) - filter.dynamics.order))
         belief = state.belief._replace(mean=mean, covariance=filter.stationary(local)[1])
         return state._replace(belief=belief)

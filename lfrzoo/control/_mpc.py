@@ -15,7 +15,7 @@ from ._dynamics import Local
 from ._goal import ControlGoal
 from ._kalman import Belief, known
 from ._model_based import AbstractModelBasedController
-from ._qp import STIFFNESS, Limits, descend
+from ._qp import STIFFNESS, Limits, solve_qp
 from ._velocity import STATE_PRICE
 
 # A breach of a limit on y costs this many times a tracking error of the same size.
@@ -68,7 +68,7 @@ class PredictiveController(AbstractModelBasedController):
             return designed
         dynamics, region = self.estimator._filter.dynamics, self.region
         local = dynamics.linearise(*(a[len(a) // 2] for a in (region.x, region.v, region.d)))
-        found = _terminal_cost(local, *goal.unit_weights(dynamics.scaling)[:2])
+        found = _terminal_cost(local, *goal.unit_weights(dynamics.scaling))
         same = (goal.tracking == self.goal.tracking).all() & (goal.effort == self.goal.effort).all()
         return jnp.where(same | ~jnp.isfinite(found).all(), designed, found)
 
@@ -179,7 +179,7 @@ class _Problem:
         # A limit on a rate is as stiff as one on the whole change between its knots.
         self.spans = np.r_[np.ones(moves * nu), np.repeat(gaps, nu) ** 2].astype(dtype)
         self.last = jnp.pad(dynamics.scale("u", belief.past[0]), (0, (moves - 1) * nu))
-        Q, R, _ = goal.unit_weights(dynamics.scaling)
+        Q, R = goal.unit_weights(dynamics.scaling)
         self.tracking = jnp.sqrt(Q)
         self.effort = jnp.sqrt(jnp.tile(R, moves) * np.repeat(gaps, nu).astype(dtype))
         rate = goal.du_max / dynamics.scaling.scales("u").astype(dtype)
@@ -243,7 +243,7 @@ class _Problem:
         """Each move in turn clipped to the limits on its change, and then to those on u."""
         nu, gaps = self.basis.shape[1], np.diff(self.controller.knots, prepend=-1)
 
-        def clip(last: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        def clip(last: Array, now: tuple[Array, Values]) -> tuple[Array, Array]:
             move, room = now[0], now[1] * self.high[len(plan) : len(plan) + nu]
             move = jnp.clip(jnp.clip(move, last - room, last + room), self.low[:nu], self.high[:nu])
             return move, move
@@ -267,9 +267,8 @@ class _Problem:
             return terms.errors @ terms.errors + limits.cost(terms.rows)
 
         slope = now.errors @ slopes.errors
-        step, _, more = descend(
-            H, slope, slopes.rows, now.rows, limits, self.controller.qp_iterations
-        )
+        most = self.controller.qp_iterations
+        step, more = solve_qp(H, slope, slopes.rows, now.rows, limits, most)
         # A solve that was cut short may break limits, and then would seem worse than no step.
         step = jnp.where(more, self._within_limits(plan + step) - plan, step)
         before = cost(now)

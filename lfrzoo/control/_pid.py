@@ -147,7 +147,8 @@ class PIDController(AbstractController):
             for k, d in enumerate(scaling.d if np.any(Ki) else ()):
                 rows.append((f"Kff of {d.name}", _ratio(u, d), g.Kff[:, i, k]))
             signal = scaling.d[self.schedule - 1].name if self.schedule else "r"
-            levels = [f"{signal} = {level:.4g}" for level in np.linspace(*g.ends[:, i], len(Kp))]
+            low, high = g.ends[:, i].tolist()
+            levels = [f"{signal} = {level:.4g}" for level in np.linspace(low, high, len(Kp))]
             header = [f"{y.name} by {u.name}", "unit", *(levels if len(Kp) > 1 else ["value"])]
             cells = [[name, unit, *(f"{v + 0:.4g}" for v in row)] for name, unit, row in rows]
             tables.append((header, cells))

@@ -10,9 +10,7 @@ from ._horizon import design_mpc
 from ._pid import PIDController
 from ._pid_tuning import design_pid
 from ._trial import LoopTrial, try_out
-
-# A PID is not held to a lower peak than this, which is usual for one.
-_USUAL_PEAK = 1.7
+from ._variants import USUAL_PEAK
 
 
 @in_float64
@@ -22,7 +20,7 @@ def against_pid(trial: LoopTrial) -> str:
     given, is_pid = (own.estimator, own.goal, own.region), isinstance(own, PIDController)
     try:
         with warnings.catch_warnings(action="ignore", category=LfrzooWarning):
-            noise, peak = own.estimator._filter.noise, max(_peak(trial), _USUAL_PEAK)
+            noise, peak = own.estimator._filter.noise, max(_peak(trial), USUAL_PEAK)
             other = try_out(design_mpc(*given) if is_pid else design_pid(*given, noise, peak))
     except LfrzooError as error:
         return f"A PID is no choice here: {str(error).partition(';')[0]}."

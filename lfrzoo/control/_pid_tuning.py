@@ -15,23 +15,21 @@ from jaxtyping import Array, Float
 
 from .._errors import LfrzooError
 from .._precision import to_numpy
-from ..models._fields import replace
-from ._dynamics import linearise_at
+from ..models._fields import Values, replace
 from ._estimator import Estimator
 from ._goal import ControlGoal
 from ._pid import PIDController, PIDGains
 from ._pid_trial import Loops, Steps
 from ._region import ControlRegion
-from ._robust import VARIANT_PEAK
 from ._trial import hold_time
-from ._variants import VARIANTS, Variant
+from ._variants import VARIANT_PEAK, VARIANTS, Variant
 
 _ROWS = 5
 # A table, or a derivative, must lower the logarithm of the cost by this much.
-_PAYS = 0.02
+_LEAST_SAVING = 0.02
 # In the logarithm of the cost: the price of missing a margin by all of it, for a peak that the user
 # asked for, for one that is to hold where the plant allows, and for a variant of the plant.
-_INSISTED, _WISHED, _ON_VARIANT = 300.0, 20.0, 3.0
+_PRICE_ASKED, _PRICE_DEFAULT, _PRICE_VARIANT = 300.0, 20.0, 3.0
 # The search aims this share below a peak, since it meets its constraints only roughly.
 _ALLOWANCE = 0.003
 _BATCH = 8
@@ -122,7 +120,7 @@ class _Tuner:
         judge, rng, ny = self.judge, np.random.default_rng(0), len(used)
         omega, plants = judge.loops.omega, judge.loops.plants[:, 0][..., range(ny), judge.inputs]
         usable = np.flatnonzero(omega > 0.3 / judge.steps.signals[0].shape[1])
-        designs, margins, size = [], [], (_DRAWS, ny)
+        designs, margins, ranks, size = [], [], np.zeros(0), (_DRAWS, ny)
         for _ in range(_ROUNDS * used.sum() ** 2):
             at = np.where(rng.random((_DRAWS, 1)) < 0.5, *rng.choice(usable, (2, *size)))
             at[::2] = at[::2, :1]
@@ -202,7 +200,7 @@ def design_pid(
     estimator: Estimator,
     goal: ControlGoal,
     region: ControlRegion,
-    noise: Float[np.ndarray, " ny"],
+    noise: Float[Values, " ny"],
     peak: float,
     *,
     insist: bool = False,
@@ -212,8 +210,8 @@ def design_pid(
 
     The sensitivity stays below `peak` where the plant allows; if it does not, `insist` refuses.
     """
-    variants, tracked = [Variant(), *(VARIANTS if on_variants else ())], goal.tracking > 0
-    loops, scaling = Loops(estimator, region, variants), estimator.scaling
+    others, tracked = VARIANTS if on_variants else (), np.asarray(goal.tracking > 0)
+    loops, scaling = Loops(estimator, region, [Variant(), *others]), estimator.scaling
     hold = hold_time(estimator, goal, region) + 3 * max(estimator._filter.dynamics.delay)
     ends = np.array(
         [np.c_[f(region.y, 0), [f(region.d, 0)] * len(tracked)] for f in (np.min, np.max)]
@@ -222,21 +220,21 @@ def design_pid(
     inputs = _pair(loops, tracked, float(estimator._filter.response))
     steps = Steps(estimator, goal, region, noise, hold)
     judge = _Judge(steps, loops, ends, inputs, tuple(tracked.tolist()))
-    peaks = np.r_[peak - _ALLOWANCE * (peak - 1), [VARIANT_PEAK] * (len(variants) - 1)]
-    prices = np.r_[_INSISTED if insist else _WISHED, [_ON_VARIANT] * (len(variants) - 1)]
+    peaks = np.r_[peak - _ALLOWANCE * (peak - 1), [VARIANT_PEAK] * len(others)]
+    prices = np.r_[_PRICE_ASKED if insist else _PRICE_DEFAULT, [_PRICE_VARIANT] * len(others)]
     tuner = _Tuner(judge, peaks, prices)
     # A free output is fed back, without an integral, only if no loop is stable otherwise.
-    starts = tuner.starts(tracked) or ([] if tracked.all() else tuner.starts(tracked | True))
+    starts = tuner.starts(tracked) or ([] if tracked.all() else tuner.starts(np.ones_like(tracked)))
     if not starts:
         raise LfrzooError(f"{_obstacle(estimator, region, tracked)}; use method='mpc' or 'lpv'")
     merit, design = min(map(tuner.improve, starts[:_STARTS]), key=lambda pair: pair[0])
     if len(loops.y) > 1:
         tables = [tuner.improve(design._replace(schedule=s)) for s in np.eye(ends.shape[2])]
-        merit, design = min([(merit - _PAYS, design), *tables], key=lambda pair: pair[0])
-        merit += 0 if design.schedule.any() else _PAYS
+        merit, design = min([(merit - _LEAST_SAVING, design), *tables], key=lambda pair: pair[0])
+        merit += 0 if design.schedule.any() else _LEAST_SAVING
     for i in np.flatnonzero(design.derivative):
         without = design.derivative * (np.arange(len(tracked)) != i)
-        if (found := tuner.improve(design._replace(derivative=without)))[0] < merit + _PAYS:
+        if (found := tuner.improve(design._replace(derivative=without)))[0] < merit + _LEAST_SAVING:
             merit, design = found
     if insist and (reached := 1 / tuner.each("margins", [design])[0, :, 0].min()) > peak:
         raise LfrzooError(
@@ -264,8 +262,8 @@ def _pair(loops: Loops, tracked: np.ndarray, response: float) -> tuple[int, ...]
 
 def _obstacle(estimator: Estimator, region: ControlRegion, tracked: np.ndarray) -> str:
     """Why no PID was stable."""
-    dynamics, at = estimator._filter.dynamics, region.probes()
-    poles = np.linalg.eigvals(linearise_at(dynamics, region.x[at], region.v[at], region.d[at]).A)
+    dynamics = estimator._filter.dynamics
+    poles = np.linalg.eigvals(region.linearise(dynamics, region.probes()).A)
     pole, lasting = np.abs(poles).max(), (np.abs(poles) > 0.999).sum(axis=1).max()
     if pole > 1.001 and (late := max(dynamics.delay)):
         reason = (

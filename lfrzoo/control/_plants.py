@@ -53,13 +53,13 @@ def open_plant(
     if isinstance(plant, AbstractScaledModel):
         x0 = _resting_state(plant, estimator, rest) if x0 is None else x0
         step = _bind(_step, evaluated(plant))
+    elif isinstance(plant, eqx.Module) and hasattr(plant, "step"):
+        step = _bind(_step, plant)
     if not callable(step) or x0 is None:
         raise LfrzooError(
             f"plant is a {type(plant).__name__} and x0 is {x0!r}; give a model, a system, or a "
             "function (x, u, d) -> (x_next, y), and with one of your own its initial state x0"
         )
-    if isinstance(plant, eqx.Module) and not isinstance(plant, AbstractScaledModel):
-        step = _bind(_step, plant) if hasattr(plant, "step") else step
     sample: Any = step
     return (
         np.array(x0, np.float64, ndmin=1),

@@ -1,8 +1,8 @@
 """Least squares with limits, in few enough operations to be compiled to C.
 
 Limits are stiff quadratic penalties. The cost is then piecewise quadratic, and Newton's method
-ends as soon as the set of broken limits stays the same: after one
-iteration in most samples of a control loop.
+ends as soon as the set of broken limits stays the same: after one iteration in most samples of a
+control loop.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 # A hard limit is this much stiffer than the cost. What is left of its breach is clipped.
 STIFFNESS = 1e4
@@ -47,15 +47,12 @@ def solve_qp(
     G: Float[Array, "rows n"],
     rows: Float[Array, " rows"],
     limits: Limits,
-) -> Float[Array, " n"]:
-    """The s that minimises sᵀ H s + 2 slopeᵀ s + limits.cost(rows + G s)."""
-    return descend(H, slope, G, rows, limits, NEWTON_STEPS)[0]
+    most: int = NEWTON_STEPS,
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    """The s that minimises sᵀ H s + 2 slopeᵀ s + limits.cost(rows + G s).
 
-
-def descend(
-    H: Array, slope: Array, G: Array, rows: Array, limits: Limits, most: int
-) -> tuple[Array, Array, Array]:
-    """`solve_qp` in at `most` so many steps: s, the steps taken, and whether more were due."""
+    It takes at `most` so many Newton steps, and also returns whether more were due.
+    """
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         s, count, _ = carry
@@ -75,7 +72,8 @@ def descend(
         return s + length * direction, count + 1, ~same & (length > 0)
 
     start = jnp.zeros_like(slope), jnp.int32(0), jnp.bool_(True)
-    return jax.lax.while_loop(lambda c: c[2] & (c[1] < most), newton, start)
+    s, _, more = jax.lax.while_loop(lambda c: c[2] & (c[1] < most), newton, start)
+    return s, more
 
 
 def _line_search(

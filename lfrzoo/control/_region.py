@@ -10,6 +10,7 @@ from .._errors import LfrzooError, warn
 from ..models._fields import Values
 from ..simulation._predict import out_of_range
 from ._checks import check_fields, require
+from ._dynamics import Local, UnitDynamics, linearise_at
 from ._estimator import read_range
 from ._goal import ControlGoal
 from ._kalman import KalmanFilter
@@ -42,6 +43,10 @@ class ControlRegion(eqx.Module):
     def probes(self, count: int = 9) -> np.ndarray:
         """The rows of a few steady states, from the ends inwards."""
         return spread(np.c_[self.y, self.d], count)
+
+    def linearise(self, dynamics: UnitDynamics, at: Any = slice(None)) -> Local:
+        """The model's Jacobians at one steady state, at several, or at all."""
+        return linearise_at(dynamics, self.x[at], self.v[at], self.d[at])
 
 
 def find_region(

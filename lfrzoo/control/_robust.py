@@ -10,20 +10,18 @@ import numpy as np
 
 from ..data._dataset import Dataset
 from ..models._fields import replace
-from ._dynamics import Local, linearise_at
+from ._dynamics import Local
 from ._goal import ControlGoal
 from ._kalman import KalmanFilter
 from ._region import ControlRegion
 from ._tuning import rescaled
-from ._variants import VARIANTS, Variant, frequencies, peak_on, respond
+from ._variants import VARIANT_PEAK, VARIANTS, Variant, frequencies, inverse, peak_on, respond
 from ._velocity import increments, riccati
 
-# The loop is well behaved on a plant that differs from the model if its peak there is below this.
-VARIANT_PEAK = 4.0
 # Where a bound cannot be met, a peak within this factor of the least one will do.
 _NEARLY = 1.1
 # In deviations of the data: noise on the inputs begins to count at this size.
-_RESTLESS = 0.05
+_INPUT_NOISE = 0.05
 # No sensor is taken to have less noise than this, in deviations of the data.
 _LEAST_NOISE = 1e-3
 # The limits make a large step cost this share of the response time, however quick the loop is.
@@ -57,8 +55,8 @@ class Tradeoff:
         keep_filter: bool,
     ):
         self.goal, dynamics = goal, filter.dynamics
-        at, (Q, R, _) = region.probes(_POINTS), goal.unit_weights(dynamics.scaling)
-        stacked = linearise_at(dynamics, region.x[at], region.v[at], region.d[at])
+        Q, R = goal.unit_weights(dynamics.scaling)
+        stacked = region.linearise(dynamics, region.probes(_POINTS))
         noise = np.maximum(_white_noise(records) / dynamics.scaling.scales("y"), _LEAST_NOISE) ** 2
         # The default effort follows from the plant's own pace. An integrator has none.
         settles = np.abs(np.linalg.eigvals(stacked.A)).max() ** filter.response < 0.8
@@ -70,11 +68,11 @@ class Tradeoff:
             other = rescaled(
                 filter, drift, lag * float(filter.response), stacked.B.mean(axis=0), noise
             )
-            quiet = np.diag(other.process)[loads].max() <= _LARGEST_DRIFT**2
-            if drift <= 1 or (drift <= fastest and quiet):
+            smooth = np.diag(other.process)[loads].max() <= _LARGEST_DRIFT**2
+            if drift <= 1 or (drift <= fastest and smooth):
                 self.filters.append(other)
         self.omega = frequencies(float(filter.response), dynamics.delay)[::2]
-        points = [Local(*parts) for parts in zip(*stacked, strict=True)]
+        points = stacked.points()
         # The quicker inputs are taken to wait for the slowest.
         delay, self.tracked = (max(dynamics.delay),) * len(R), Q > 0
         self.plants = [
@@ -82,10 +80,8 @@ class Tradeoff:
         ]
         self.shifts = [[v.pole_shift(p, self.omega) for v in VARIANTS] for p in points]
         self.predictors = np.array([[self._predictor(p, f) for p in points] for f in self.filters])
-        self.gains, (self.peaks, self.costs) = (
-            [],
-            np.zeros((2, len(self.efforts), len(self.filters))),
-        )
+        self.gains = []
+        self.peaks, self.costs = np.zeros((2, len(self.efforts), len(self.filters)))
         plants = np.array([each[0] for each in self.plants])
         shares, sums = np.gradient(self.omega) / np.pi, 1 / np.abs(1 - np.exp(1j * self.omega))
         for i, factor in enumerate(self.efforts):
@@ -95,11 +91,11 @@ class Tradeoff:
             step = np.trace(P[:, dynamics.order :, dynamics.order :], axis1=1, axis2=2)
             step += _SATURATED * filter.response
             for j in range(len(self.filters)):
-                S = _inverse(np.eye(len(R)) - (K := self._controllers(i, j)) @ plants)
+                S = inverse(np.eye(len(R)) - (K := self._controllers(i, j)) @ plants)
                 load = np.max(np.sqrt(np.sum(np.abs(plants @ S) ** 2, axis=3) @ Q) * sums, axis=1)
                 jitter = np.sum(np.abs(S @ K) ** 2, axis=2) @ noise @ shares
                 self.peaks[i, j] = np.abs(S.diagonal(axis1=2, axis2=3)).max()
-                self.costs[i, j] = np.mean(np.log(step * load * (1 + jitter / _RESTLESS**2)))
+                self.costs[i, j] = np.mean(np.log(step * load * (1 + jitter / _INPUT_NOISE**2)))
             # An effort that the user has chosen is raised only as far as it must be.
             self.costs[i] += 100 * i if keep_effort else 0
         self.peaks = np.nan_to_num(self.peaks, nan=np.inf)
@@ -125,7 +121,7 @@ class Tradeoff:
         """At each point and frequency, the K of u = K y."""
         law = self.gains[i][:, None] @ self.predictors[j]
         nu, difference = law.shape[2], 1 - np.exp(-1j * self.omega)[:, None, None]
-        return -_inverse(difference * np.eye(nu) + law[..., -nu:]) @ law[..., :-nu]
+        return -inverse(difference * np.eye(nu) + law[..., -nu:]) @ law[..., :-nu]
 
     def _on_variants(self, i: int, j: int) -> np.ndarray:
         """The peak over the region on each variant."""
@@ -157,7 +153,3 @@ def _white_noise(records: list[Dataset]) -> np.ndarray:
     """Its deviation on each output, from third differences, in which little else is left."""
     rough = np.ma.masked_invalid(np.concatenate([np.diff(r.y, 3, axis=0) for r in records]))
     return np.ma.filled(np.abs(rough).mean(axis=0), 0) * np.sqrt(np.pi / 2 / 20)
-
-
-def _inverse(matrices: np.ndarray) -> np.ndarray:
-    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)

@@ -61,7 +61,7 @@ class Survey:
             first, second = (self._settle(target, start) for start in (*starts, near[0]))
             found[i] = first if first.sign else second
             inside = np.all(np.abs(np.r_[second.x, second.v]) <= np.abs(states).max(axis=0))
-            others.append(second.sign * inside)
+            others.append(second.sign if inside else 0)
         self.rests = [found[i] for i in range(len(found))]
         signs = np.array([rest.sign for rest in self.rests])
         self.held, self.usual = signs != 0, 1 if signs.sum() >= 0 else -1
@@ -73,16 +73,12 @@ class Survey:
     def _settle(self, target: np.ndarray, start: np.ndarray, limited: bool = True) -> _Rest:
         n, limits = self.dynamics.order, self.limits if limited else (-np.inf, np.inf)
         z, error, J, y = steady_state(self.filter, self.tracked, target, start, limits)
-        if not np.abs(error + 0 * J.sum()).max() < _SETTLED:
+        if not (np.abs(error).max() < _SETTLED and np.isfinite(J).all()):
             return _Rest(z[:n], z[n:], y, 0)
         # The determinant of [A − I, B; C, D] has the sign of the gain, but for the flips of a pole
         # that passes through 1, which do a controller no harm.
         self.reference = J if self.reference is None else self.reference
-        sign = (
-            np.linalg.slogdet(J)[0]
-            if len(J) == len(z)
-            else np.linalg.slogdet(J @ self.reference.T)[0]
-        )
+        sign = np.linalg.slogdet(J if len(J) == len(z) else J @ self.reference.T)[0]
         return _Rest(z[:n], z[n:], y, float(sign))
 
     def connected(self) -> np.ndarray:

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._errors import LfrzooError
 from ._cover import Cover, covers, has_lfr
-from ._dynamics import linearise_at
 from ._estimator import Estimator
 from ._goal import ControlGoal
 from ._inequalities import Matrices, falls, prove, sample, solver
@@ -15,7 +14,7 @@ from ._lpv import ScheduledController, blend
 from ._region import ControlRegion, spread
 from ._survey import range_text
 from ._tuning import Visited
-from ._velocity import increments, restraint, riccati, settling_time, step_costs
+from ._velocity import effort_factor, increments, riccati, settling_time, step_costs
 
 # A stronger statement is worth this much more cost than that of the best gain at each point.
 _ACCEPTED_LOSS = 1.06
@@ -54,9 +53,7 @@ def design_lpv(
     problem = _Synthesis(estimator, goal, region, visited)
     answer, notes = None, []
     if problem.factor > 1:
-        notes.append(
-            f"The gain is that of {problem.factor:g} times the effort, to suit the limits."
-        )
+        notes = [f"The gain is that of {problem.factor:g} times the effort, to suit the limits."]
     if guarantee is not False:
         answer, why_not = problem.guaranteed(insist=bool(guarantee))
         if answer is None and guarantee:
@@ -70,8 +67,8 @@ def design_lpv(
         f"its first error, {answer.scope}"
     )
     shown = (f"{'Proved' if answer.guaranteed else 'Checked'}: {claim}.", _CONDITIONS, *notes)
-    reached = np.hstack(problem.reached[:2])
-    box = np.array([reached.min(axis=0), reached.max(axis=0)])
+    x_and_v = np.hstack(problem.visited[:2])
+    box = np.array([x_and_v.min(axis=0), x_and_v.max(axis=0)])
     tracked = tuple(np.flatnonzero(goal.tracking).tolist())
     # The law depends on P and the effort only through their ratio.
     P, points = answer.P / problem.factor, problem.points[answer.at]
@@ -87,9 +84,9 @@ class _Synthesis:
         self, estimator: Estimator, goal: ControlGoal, region: ControlRegion, visited: Visited
     ):
         self.dynamics, self.region = (dynamics := estimator._filter.dynamics), region
-        self.Q, self.R, _ = goal.unit_weights(dynamics.scaling)
-        self.steady, tracked = (region.x, region.v, region.d), goal.tracking > 0
-        self.system = increments(linearise_at(dynamics, *self.steady), self.Q, self.R)
+        self.Q, self.R = goal.unit_weights(dynamics.scaling)
+        tracked = goal.tracking > 0
+        self.system = increments(region.linearise(dynamics), self.Q, self.R)
         self.points, self.best = np.c_[region.y[:, tracked], region.d], riccati(self.system)
         if not (sound := falls(self.system, self.best, self.best)).all():
             remedy = f"{self._range(sound)} would do" if sound.any() else "fit fewer states"
@@ -102,16 +99,16 @@ class _Synthesis:
         self.room, self.rate = ends[:, None] - region.v, goal.du_max / dynamics.scaling.scales("u")
         middle = np.argsort(np.sum((self.points - self.points.mean(axis=0)) ** 2, axis=1))[:1]
         half, limits = np.ptp(region.y, axis=0)[tracked] / 2, (self.room[:, middle], self.rate)
-        self.factor = restraint(self.system.at(middle), half, *limits)
+        self.factor = effort_factor(self.system.at(middle), half, *limits)
         self.R = self.factor * self.R
         self.system = self.system._replace(R=self.R)
         self.best = riccati(self.system)
         y, u = dynamics.unscale("y", visited.y), dynamics.unscale("u", visited.v)
         inside = ((region.low <= y) & (y <= region.high))[:, tracked].all(axis=1)
         inside &= ((goal.u_min <= u) & (u <= goal.u_max)).all(axis=1)
-        steady = Visited(*self.steady, region.y)
-        self.reached = Visited(*(np.r_[a, b[inside]] for a, b in zip(steady, visited, strict=True)))
-        self.sets = {"data and steady states": self.reached, "steady states": steady}
+        steady = Visited(region.x, region.v, region.d, region.y)
+        self.visited = Visited(*(np.r_[a, b[inside]] for a, b in zip(steady, visited, strict=True)))
+        self.sets = {"data and steady states": self.visited, "steady states": steady}
 
     def guaranteed(self, *, insist: bool) -> tuple[_Answer | None, str]:
         """One P for a whole set of Jacobians, or else why there is none."""
@@ -176,17 +173,15 @@ class _Synthesis:
         P = np.array([blend(P, self.points[at], point) for point in self.points])
         if np.abs(np.linalg.eigvals(system.closed(P))).max() >= 1:
             return np.inf
-        steps = (y - y.mean(axis=0) + 1e-3)[None]
+        steps = y - y.mean(axis=0) + 1e-3
         # The input that each step ends at, by the linear model at its end.
         rest = np.concatenate([system.A - np.eye(len(P[0])), system.B], axis=2)
         rest = np.delete(rest, np.s_[-y.shape[1] - len(self.R) : -len(self.R)], axis=2)
-        moved = (np.linalg.pinv(rest)[:, -len(self.R) :, -y.shape[1] :] @ steps[0, ..., None])[
-            ..., 0
-        ]
-        room = self.room + moved
+        moved = np.linalg.pinv(rest)[:, -len(self.R) :, -y.shape[1] :] @ steps[..., None]
+        room = self.room + moved[..., 0]
         settling = np.median(settling_time(system, self.best))
         own, least = (
-            step_costs(system, system.gain(each), steps, room, self.rate, settling).sum()
+            step_costs(system, system.gain(each), steps[None], room, self.rate, settling).sum()
             for each in (P, self.best)
         )
         return float(own / least)

@@ -1,5 +1,6 @@
 """A controller's trial across its region: steps, loads and margins."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,6 @@ from .._precision import in_float64
 from ..diagnostics._findings import Finding
 from ._closed_loop import ClosedLoop, close_loop
 from ._controller import AbstractController
-from ._dynamics import linearise_at
 from ._estimator import Estimator
 from ._goal import ControlGoal
 from ._margins import Margins, margins
@@ -87,9 +87,8 @@ class LoopTrial(NamedTuple):
             found.append(("Unstable", f"The linearised loop is unstable in the region. {slower}"))
         elif gain < _GAIN or phase < _PHASE:
             text = f"The least disk margin is a factor of {gain:.2f} or {phase:.0f}°."
-            found.append(
-                ("Thin margins", f"{text} A small error of the model may upset it. {slower}")
-            )
+            text += " A small error of the model may upset it."
+            found.append(("Thin margins", f"{text} {slower}"))
         elif upset := [name for name, peak in singly if peak == "unstable"]:
             text = f"The loop is unstable if the plant differs so: {'; '.join(upset)}."
             found.append(("Fragile", f"{text} Design with a lower sensitivity, or more effort."))
@@ -126,9 +125,9 @@ def _delay(controller: AbstractController, samples: float) -> str:
 
 def hold_time(estimator: Estimator, goal: ControlGoal, region: ControlRegion) -> int:
     """The samples in which the loop settles after any step in its region."""
-    filter, dynamics, at = estimator._filter, estimator._filter.dynamics, region.probes(_POINTS)
-    local = linearise_at(dynamics, region.x[at], region.v[at], region.d[at])
-    system = increments(local, *goal.unit_weights(dynamics.scaling)[:2])
+    filter, dynamics = estimator._filter, estimator._filter.dynamics
+    local = region.linearise(dynamics, region.probes(_POINTS))
+    system = increments(local, *goal.unit_weights(dynamics.scaling))
     settling = settling_time(system, np.nan_to_num(riccati(system))).max()
     travel = np.max(np.ptp(region.v, axis=0) * dynamics.scaling.scales("u") / goal.du_max)
     travel += np.max((region.high - region.low) / goal.reference_rate) / 2
@@ -148,23 +147,16 @@ def try_out(
     # Points come from the ends inwards. So the steps start in the middle, and then cross it all.
     visits = np.repeat([points[-1], *points], [hold // 4] + [hold] * len(points))
     noise = np.sqrt(filter.noise) * scaling.scales("y")
-    steps = [
-        close_loop(controller, y[visits], plant, d=d[visits], noise=noise)
-        for plant in (None, *plants)
-    ]
-    start = y[points[-1]], d[points[-1]]
+    run = functools.partial(close_loop, controller, y[visits], d=d[visits], noise=noise)
+    steps, start = [run(plant) for plant in (None, *plants)], (y[points[-1]], d[points[-1]])
     others = [variant_plant(controller, v, *start) for v in (VARIANTS if variants else ())]
     # The margins tell of a variant on which the loop diverges.
     with warnings.catch_warnings(action="ignore", category=LfrzooWarning):
-        varied = [
-            close_loop(controller, y[visits], plant, d=d[visits], noise=noise, x0=x0)
-            for plant, x0 in others
-        ]
+        varied = [run(plant, x0=x0) for plant, x0 in others]
     load = _LOAD * np.minimum(scaling.scales("u"), (goal.u_max - goal.u_min) / 4)
     acts, points = (np.arange(hold + hold // 10) >= hold // 10)[:, None], np.sort(points)
     loads = [
         close_loop(controller, y[i] + 0 * acts, d=d[i] + 0 * acts, load=acts * load) for i in points
     ]
-    return LoopTrial(
-        controller, steps, varied, loads, load, [margins(controller, i) for i in points]
-    )
+    found = [margins(controller, i) for i in points]
+    return LoopTrial(controller, steps, varied, loads, load, found)

@@ -136,21 +136,20 @@ def _build(
     carry[n : n + loads, :loads] = np.eye(loads)
     process = np.r_[np.full(n, _STATE_SHARE * rate), rates, np.full(size - loads, 1e-12)]
     initial = np.full(n + size, _INITIAL_VARIANCE)
-    floor = np.full(ny, _LEAST_NOISE**2 if noise is None else 1e-10)
-    if coloured is not None:
+    sensor = np.full(ny, _LEAST_NOISE**2 if noise is None else 1e-10)
+    given = None if noise is None else (noise / scaling.scales("y")) ** 2
+    if coloured is None:
+        sensor = np.maximum(variance if given is None else given, sensor)
+    else:
         ratio = model.scaling.scales("y") / scaling.scales("y")  # type: ignore[attr-defined]
-        variance = coloured.variance * ratio**2
-    if noise is not None:
-        variance = (noise / scaling.scales("y")) ** 2
-    if coloured is not None:
+        variance = coloured.variance * ratio**2 if given is None else given
         first, rows = slice(loads, loads + ny), slice(n + loads, -ny)
-        white[:, -ny:], on_output[:, first] = np.eye(ny), bool(lags) * np.eye(ny)
-        carry[:n, -ny:] = coloured.gain / dynamics.size[:, None] / ratio  # type: ignore[reportPossiblyUnbound]
+        white[:, -ny:], on_output[:, first] = np.eye(ny), np.eye(ny) if lags else 0
+        carry[:n, -ny:] = coloured.gain / dynamics.size[:, None] / ratio
         carry[rows, loads:-ny] = np.eye(lags * ny, k=ny)
         carry[rows, first] += _stacked_diagonals(coloured.decay)
         carry[rows, -ny:] += _stacked_diagonals(coloured.drive)
         process[-ny:], initial[n + loads :] = variance, np.tile(variance, lags + 1)
-    sensor = floor if coloured is not None else np.maximum(variance, floor)
     return KalmanFilter(
         dynamics,
         on_input,

@@ -8,6 +8,10 @@ from jaxtyping import Complex, Float
 
 from ._dynamics import Local
 
+# The peak of |S| that a design aims at by default.
+USUAL_PEAK = 1.7
+# A loop is well behaved on a plant that differs from the model if its peak there is below this.
+VARIANT_PEAK = 4.0
 _FREQUENCIES = 400
 
 
@@ -58,12 +62,14 @@ def frequencies(response: float, delay: tuple[int, ...]) -> Float[np.ndarray, " 
     return np.geomspace(0.003 / (response + max(delay)), np.pi, _FREQUENCIES + 4 * max(delay))
 
 
+def inverse(matrices: np.ndarray) -> np.ndarray:
+    """A division is far quicker than LAPACK for a single loop."""
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+
+
 def sensitivities(controller: np.ndarray, plant: np.ndarray) -> Complex[np.ndarray, "*f nu"]:
     """S at each input, from the frequency responses of u = controller y and y = plant u."""
-    difference = np.eye(plant.shape[-1]) - controller @ plant
-    if plant.shape[-1] == 1:
-        return 1 / difference[..., 0]
-    return np.linalg.inv(difference).diagonal(axis1=-2, axis2=-1)
+    return inverse(np.eye(plant.shape[-1]) - controller @ plant).diagonal(axis1=-2, axis2=-1)
 
 
 def peak_on(

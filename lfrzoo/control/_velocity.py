@@ -95,7 +95,7 @@ def step_costs(
     return costs
 
 
-def restraint(system: Increments, step: np.ndarray, room: np.ndarray, rate: Values) -> float:
+def effort_factor(system: Increments, step: np.ndarray, room: np.ndarray, rate: Values) -> float:
     """By how much to raise the effort at the one point of `system`, to cope with the limits.
 
     A gain that asks for far more than the limits give overshoots, and behind a rate limit it may

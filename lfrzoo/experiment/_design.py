@@ -15,7 +15,7 @@ from ._signals import SPREAD, Limits, steps
 DEVIATIONS = 1.96  # For 95 %.
 _SHRINK, _TRIES = 0.8, 25
 _ORDINARY = 8  # Signals.
-_BOLDNESS = 3  # The widest band that a test may have, over that of an ordinary signal.
+_WIDEST_BAND = 3  # The widest band that a test may have, over that of an ordinary signal.
 
 
 class Designer:
@@ -44,7 +44,9 @@ class Designer:
         responses = [response for _, response in self._admissible(ordinary)]
         self._weight = sum(_gram(response.slopes) for response in responses)
         # Nothing tells more than the edge of instability, where the model is least to be trusted.
-        self._widest = _BOLDNESS * np.median([self.band(r).max(axis=0) for r in responses], axis=0)
+        self._widest = _WIDEST_BAND * np.median(
+            [self.band(r).max(axis=0) for r in responses], axis=0
+        )
         self.information = np.eye(self.at_rest.slopes.shape[-1])
 
     def error(self, information: Matrix) -> float:

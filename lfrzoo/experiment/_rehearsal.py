@@ -63,10 +63,8 @@ class Rehearsal:
             self._loop = controller, plant, self._d, limits
             loop_state = controller.init(u, plant.step(start, u, self._d)[1], self._d), start, u
         runs = 2 if controller is None else 1
-        self.state = (
-            np.tile(np.pad(x, (0, simulator.nx - len(x))), (len(moves), runs, 1)),
-            loop_state,
-        )
+        x0 = np.pad(x, (0, simulator.nx - len(x)))
+        self.state = np.tile(x0, (len(moves), runs, 1)), loop_state
 
     @np.errstate(all="ignore")
     def play(

@@ -40,6 +40,15 @@ def test_shrinking_starts_from_the_state_of_the_record(model, capsys, columns, x
     assert found["gain"] == pytest.approx(1 / (0.2 - 0.5 * box.high[0]), rel=1e-4)
 
 
+def test_shrinking_reads_only_the_rows_asked_for(model):
+    u = np.random.default_rng(0).normal(size=(160, 1)) * np.repeat([1, 9], 80)[:, None]
+    np.savetxt("rig.csv", u, header="u", comments="")
+    flags = ["--shrink", "rig.csv", "--rows", ":80", "--margin", "0", "--out", "shrunk.json"]
+    assert main(["certify", "model.json", "--no-lmi", *flags]) == 0
+    box, p = lz.load("shrunk.json").scheduler, numpy_simulate(model, u[:80])[2]
+    np.testing.assert_allclose(box.low + box.high, [p.min(), p.max()], atol=1e-4)
+
+
 def test_without_the_extra(model, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     assert main(["certify", "model.json"]) == 2

@@ -140,7 +140,8 @@ def test_the_qp_solver_agrees_with_scipy():
     for _ in range(20):
         A, b, G = rng.normal(size=(12, 8)), 3 * rng.normal(size=12), rng.normal(size=(8, 8))
         rows = scipy.optimize.lsq_linear(A @ np.linalg.inv(G), b, (-0.2, 0.3), "bvls").x
-        found = solve(A.T @ A, -A.T @ b, G, np.zeros(8), limits)
+        found, more = solve(A.T @ A, -A.T @ b, G, np.zeros(8), limits)
+        assert not more
         np.testing.assert_allclose(G @ np.asarray(found), rows, atol=1e-4)
 
 

@@ -70,11 +70,10 @@ def _shrink(model: Any, args: argparse.Namespace) -> Any:
     from ...simulation._predict import estimate_x0
 
     check_model(model, "shrink the box of", SCHEDULED)
-    records = read_records(args.shrink, args, model, outputs_required=False)
+    records = read_records(args.shrink, args, model, rows=args.rows, outputs_required=False)
     x0 = [estimate_x0(model, record) if record.ny else np.zeros(model.nx) for record in records]
-    shrunk = shrink_box(
-        model, records, margin=MARGIN if args.margin is None else args.margin, x0=x0
-    )
+    margin = MARGIN if args.margin is None else args.margin
+    shrunk = shrink_box(model, records, margin=margin, x0=x0)
     ranges = enumerate(zip(*scheduling_range(model, records, x0=x0), strict=True), 1)
     rows = [[f"p{i}", f"{low:.4g}", f"{high:.4g}"] for i, (low, high) in ranges]
     print(text_table(["range in the old box", "low", "high"], rows), end="\n\n", file=sys.stderr)

@@ -11,9 +11,9 @@ from typing import Any
 
 from ..._errors import LfrzooError
 from ...search._defaults import FAMILIES
-from .._outputs import check_outputs, load_model
+from .._outputs import check_outputs, load_model, write_report
 from .._records import parse_rows, read_records
-from .._search import add_search_arguments, command_line, read_training, search_options
+from .._search import add_search_arguments, read_training, search_options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +36,6 @@ def add_table_arguments(add: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     from ...comparison._compare import compare
     from ...comparison._formats import check_table_path
-    from ...report._page import report
 
     inputs = [*args.files, *(args.val or ()), *(args.test or ()), *args.model]
     check_outputs(inputs, *args.out, report=args.report)
@@ -58,13 +57,5 @@ def run(args: argparse.Namespace) -> int:
     for path in args.out:
         comparison.save(path)
     print(comparison)
-    if args.report:
-        report(
-            comparison,
-            test,
-            args.report,
-            train=train,
-            command=command_line(args),
-            window=args.window,
-        )
+    write_report(args, comparison, test, train)
     return 130 if comparison.interrupted else 0

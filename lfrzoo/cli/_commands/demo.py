@@ -57,11 +57,8 @@ def run(args: argparse.Namespace) -> int:
     rows = [
         [name, *_control(model, records[0], system, args.seed)] for name, model in models.items()
     ]
-    print(
-        "",
-        text_table(["Predictive control of the true system", "cost", "offset, m"], rows),
-        sep="\n",
-    )
+    header = ["Predictive control of the true system", "cost", "offset, m"]
+    print(f"\n{text_table(header, rows)}")
     return 0
 
 

@@ -10,6 +10,7 @@ margins are printed. `lfrzoo export loop.json loop.c` turns it into C.
 
 import argparse
 import re
+from typing import Any
 
 from ..._errors import warn
 from ..._text import text_table
@@ -42,15 +43,12 @@ _COUNTS = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    # argparse knows -1 for a value, but would take -1,-2 or -1e3 for a flag.
-    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
     parser.add_argument("model", metavar="MODEL", help="a model file")
     parser.add_argument("files", nargs="+", metavar="FILE", help="the records")
     parser.add_argument("--out", metavar="FILE", help="where to save the controller")
     parser.add_argument("--report", metavar="FILE", help="also write an HTML report")
-    add = parser.add_argument_group(
-        "design", "What is left out comes from the records."
-    ).add_argument
+    group = parser.add_argument_group("design", "What is left out comes from the records.")
+    add = group.add_argument
     add(
         "--method",
         choices=("mpc", "lpv", "pid"),
@@ -63,16 +61,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="PEAK",
         help="the largest peak of the sensitivity; less is more robust (no effort: 1.7)",
     )
-    for name, text in _RANGES.items():
-        add(
-            "--" + name.replace("_", "-"),
-            nargs=2,
-            type=_numbers,
-            metavar=("LOW", "HIGH"),
-            help=text,
-        )
-    for name, text in _PER_CHANNEL.items():
-        add("--" + name.replace("_", "-"), type=_numbers, metavar="X", help=text)
+    add_numbers(parser, add, _RANGES, nargs=2, metavar=("LOW", "HIGH"))
+    add_numbers(parser, add, _PER_CHANNEL, metavar="X")
     for name, text in _COUNTS.items():
         add("--" + name.replace("_", "-"), type=int, metavar="N", help=text)
     add(
@@ -81,6 +71,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="lpv: insist on a proof by multipliers, or try none (default: if it costs little)",
     )
     add_record_arguments(parser)
+
+
+def add_numbers(parser: Any, add: Any, helps: dict[str, str], **options: Any) -> None:
+    """Flags that take one number, or one for each channel."""
+    # argparse knows -1 for a value, but would take -1,-2 or -1e3 for a flag.
+    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+    for name, text in helps.items():
+        add("--" + name.replace("_", "-"), type=_numbers, help=text, **options)
 
 
 def run(args: argparse.Namespace) -> None:

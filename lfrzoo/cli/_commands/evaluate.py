@@ -9,9 +9,17 @@ scored. A model of a closed loop or an unstable plant is scored one step ahead.
 import argparse
 import json
 
-from .._outputs import add_horizon_argument, check_outputs, load_model, score, score_table, summary
+from .._outputs import (
+    add_horizon_argument,
+    check_outputs,
+    load_model,
+    score,
+    score_table,
+    summary,
+    write_report,
+)
 from .._records import add_record_arguments, read_records
-from .._search import add_window_argument, command_line
+from .._search import add_window_argument
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +36,6 @@ def run(args: argparse.Namespace) -> None:
     from ...comparison._formats import json_number
     from ...diagnostics._judge import judge
     from ...diagnostics._trial import own_horizon
-    from ...report._page import report
 
     check_outputs([args.model, *args.files], report=args.report)
     model = load_model(args.model)
@@ -42,5 +49,4 @@ def run(args: argparse.Namespace) -> None:
     else:
         verdict = judge(model, records, None, args.window, rival=False)
         print(score_table({", ".join(args.files): scores}), summary(verdict), sep="\n\n")
-    if args.report:
-        report(model, records, args.report, command=command_line(args), window=args.window)
+    write_report(args, model, records)

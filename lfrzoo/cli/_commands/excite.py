@@ -9,7 +9,6 @@ the one that should improve it most. A limit is one number, or one for each chan
 
 import argparse
 import dataclasses
-import re
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from ..._files import csv_text, write_files
 from ..._text import printable
 from .._outputs import check_outputs, load_model
 from .._records import add_record_arguments, read_records
-from .design import _numbers
+from .design import add_numbers
 
 _NUMBERS = {
     "u_min": "the least input (default: that of the records)",
@@ -34,14 +33,12 @@ _NUMBERS = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
     add = parser.add_argument
     add("samples", type=int, help="the length of the test")
     add("--out", required=True, metavar="FILE", help="the CSV file")
     add("--report", metavar="FILE", help="also write an HTML page with a picture")
     add("--signal", default="steps", help="steps (default), prbs, multisine or chirp")
-    for name, text in _NUMBERS.items():
-        add("--" + name.replace("_", "-"), type=_numbers, metavar="X", help=text)
+    add_numbers(parser, add, _NUMBERS, metavar="X")
     add("--model", metavar="FILE", help="design the test for this model")
     add("--data", nargs="+", default=[], metavar="FILE", help="the records that it was fitted to")
     add("--controller", metavar="FILE", help="design set points and dither for this controller")

@@ -14,8 +14,8 @@ import warnings
 from ..._errors import LfrzooWarning
 from ..._text import printable, text_table
 from ...search._defaults import FAMILIES
-from .._outputs import check_outputs, score, score_table, summary
-from .._search import add_search_arguments, command_line, read_training, search_options
+from .._outputs import check_outputs, score, score_table, summary, write_report
+from .._search import add_search_arguments, read_training, search_options
 from .._signals import say
 
 
@@ -38,7 +38,6 @@ def run(args: argparse.Namespace) -> int:
     from ...diagnostics._judge import judge
     from ...io._model_file import save
     from ...models._physics import Physics
-    from ...report._page import report
     from ...search._identify import identify
     from ...training._result import candidate_table
 
@@ -68,13 +67,5 @@ def run(args: argparse.Namespace) -> int:
         blocks.append(text_table(*candidate_table(result.candidates)))
     ending = f"{result.model._summary()[0]}\n{result.status[-1]}; {result.seconds:.1f} s in all"
     print(*blocks, f"{ending}\nSaved {printable(args.out)}", sep="\n\n", flush=True)
-    if args.report:
-        report(
-            result,
-            val or train,
-            args.report,
-            train=train,
-            command=command_line(args),
-            window=args.window,
-        )
+    write_report(args, result, val or train, train)
     return 130 if result.interrupted else 0

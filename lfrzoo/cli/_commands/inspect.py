@@ -72,11 +72,8 @@ def run(args: argparse.Namespace) -> None:
         except LfrzooError as error:
             lines.append(f"Note: {error}")
         guessed = "" if roles == named else " (check the guess of input and output)"
-        lines += [
-            "",
-            f"To fit a model{guessed}:",
-            "  " + _command(args.file, table, roles, options),
-        ]
+        command = _command(args.file, table, roles, options)
+        lines += ["", f"To fit a model{guessed}:", f"  {command}"]
     else:
         lines += ["", "A model needs an output: a channel of numbers that vary."]
     print(printable("\n".join(lines)))

@@ -26,13 +26,8 @@ def run(args: argparse.Namespace) -> None:
     elif args.out:
         raise LfrzooError(f"--out needs a model's name; choose one of {', '.join(zoo.names())}")
     else:
-        rows = [
-            [
-                card.name,
-                card.system,
-                card.metric,
-                " / ".join(f"{v:.4g}" for v in card.scores.values()),
-            ]
-            for card in map(zoo.card, zoo.names())
-        ]
+        rows = []
+        for card in map(zoo.card, zoo.names()):
+            scores = " / ".join(f"{value:.4g}" for value in card.scores.values())
+            rows.append([card.name, card.system, card.metric, scores])
         print(text_table(["name", "system", "metric", "test score"], rows))

@@ -80,9 +80,8 @@ def template_of(operation: Operation) -> str | None:
             return "({0} ? {2} : {1})"
         case "select_n":
             last = len(operation.inputs) - 1
-            return (
-                f"({''.join(f'{{0}} == {i} ? {{{i + 1}}} : ' for i in range(last - 1))}{{{last}}})"
-            )
+            cases = "".join(f"{{0}} == {i} ? {{{i + 1}}} : " for i in range(last - 1))
+            return f"({cases}{{{last}}})"
         case "round":
             return "rint$f({0})" if params["rounding_method"] else "round$f({0})"
         case "integer_pow" if is_real(source):

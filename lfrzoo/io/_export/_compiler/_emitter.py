@@ -40,10 +40,8 @@ class Emitter:
         def define(nodes: Sequence[Node], tensors: Sequence[Tensor]) -> None:
             for node, tensor in zip(nodes, tensors, strict=True):
                 if reads[node]:
-                    long = (
-                        len(tensor.views) > _MOST_OPERANDS
-                        or len(tensor.template) > _LONGEST_TEMPLATE
-                    )
+                    long = len(tensor.views) > _MOST_OPERANDS
+                    long |= len(tensor.template) > _LONGEST_TEMPLATE
                     again = reads[node] > 1 or node in inside
                     self.values[node] = self.c.store(tensor) if again or long else tensor
                     mine.add(node)

@@ -42,14 +42,10 @@ class Variables:
             while names[i] in taken:
                 names[i] += "_"
             taken.add(names[i])
-        self.all = [
-            (
-                kind,
-                dataclasses.replace(c, name=names[i], unit=plain(c.unit)),
-                starts.get(id(c), c.offset),
-            )
-            for i, (kind, _, c) in enumerate(listed)
-        ]
+        self.all: list[tuple[str, Channel, float]] = []
+        for i, (kind, _, c) in enumerate(listed):
+            renamed = dataclasses.replace(c, name=names[i], unit=plain(c.unit))
+            self.all.append((kind, renamed, starts.get(id(c), c.offset)))
 
     def count(self, kind: str) -> int:
         return sum(own == kind for own, *_ in self.all)
