@@ -274,7 +274,8 @@ class _Problem:
         before = cost(now)
         promised = cost(_Terms(now.errors + slopes.errors @ step, now.rows + slopes.rows @ step))
         # Near the optimum the gain is lost in rounding, which must not stop the last steps.
-        enough = before * (1 + 100 * float(jnp.finfo(plan.dtype).eps))
+        rounding = 100 * float(jnp.finfo(plan.dtype).eps)
+        enough = before * (1 + rounding)
 
         def shorten(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             length = carry[0] / 3
@@ -284,7 +285,9 @@ class _Problem:
         length, after, _ = jax.lax.while_loop(
             lambda c: ~(c[1] <= enough) & (c[2] < _SHORTENINGS), shorten, start
         )
-        better, agreed = after <= enough, jnp.abs(after - promised) <= _AGREEMENT * after
+        # At rest on the set point the whole cost is rounding, and no share of it can agree.
+        tolerance = _AGREEMENT * after + len(now.errors) * rounding**2
+        better, agreed = after <= enough, jnp.abs(after - promised) <= tolerance
         # A plan under which the model escapes has no slope to follow: hold the input instead.
         held = jnp.tile(self.last[: self.basis.shape[1]], len(self.controller.knots))
         escaped = ~jnp.isfinite(before + jnp.sum(H))

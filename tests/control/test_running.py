@@ -203,6 +203,17 @@ def test_the_status_has_the_estimate_the_load_and_the_flags(plant, controller):
     assert flags == [False] * 8 + [True] * 4
 
 
+@pytest.mark.parametrize("reference", [297.0, 300.5])
+def test_a_loop_at_rest_has_no_unfinished_solve(plant, controllers, reference):
+    x, step, flags = np.zeros(2), compiled_step(controllers["mpc"]), []
+    state = controllers["mpc"].init(5.0, 300.0, 0.0)
+    for _ in range(300):
+        state, u = step(state, np.array([reference]), 300 + 20 * x[:1], np.zeros(1))
+        x = plant.step(x, np.asarray(u) + 0.4, [0])[0]
+        flags.append(bool(state.unfinished))
+    assert not any(flags[100:])
+
+
 @pytest.mark.slow
 def test_a_solve_that_is_cut_short_is_flagged(plant, controllers):
     hurried = plant.design("mpc", effort=0.01, iterations=1, estimator=controllers["mpc"].estimator)
