@@ -12,7 +12,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from .._lag import lag
 from ..simulation._initial_state import initial_state
-from ..simulation._limits import wild
+from ..simulation._limits import WINDOW, wild
 from ..simulation._observer import kalman_gain
 from ..simulation._stream import Matrix, Stream, Track, Vector
 from ..training._problem import Iterate, Problem
@@ -95,7 +95,7 @@ def _unsettled(
     if hypothesis.may_escape and not hypothesis.structure.integrates:
         # A state that only schedules may creep on under a held input, and spoil the steady gains.
         levels = np.quantile(u, [0.02, 0.5, 0.98], axis=0)
-        holds = (np.tile(level, (len(u) // 16 + 1, 1)) for level in levels)
+        holds = (np.tile(level, (max(len(u) // 16, WINDOW), 1)) for level in levels)
         found = max(found, *(clearly(memory(problem, iterate, held)) for held in holds))
     return float(found)
 

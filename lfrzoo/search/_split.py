@@ -10,9 +10,10 @@ from jaxtyping import Bool
 
 from .._errors import LfrzooError
 from ..data._sensor import Sensor
+from ..linear._arx import filled
 from ..linear._feedback import Loop, loop_in
 from ..simulation._stream import Stream, Track, Vector
-from ..training._validation import AbstractValidation, Separate, Tails
+from ..training._validation import AbstractValidation, HeldOut, Separate
 from ._glitches import Mask
 from ._hypothesis import CLIPPING, GLITCHES, WRAPS, Hypothesis
 from ._rate import coarse
@@ -37,6 +38,7 @@ class Split:
         scored: Each training track with what follows it, then the user's validation records.
             For every hypothesis, the suspected glitches are missing there.
         held: Which of those rows are held out.
+        heads: Each training track, up to its first such row.
     """
 
     train: Stream
@@ -44,6 +46,7 @@ class Split:
     origins: list[Origin]
     scored: Stream
     held: Bool[np.ndarray, " time"]
+    heads: list[Track]
 
     @functools.cached_property
     def stress(self) -> Stream:
@@ -52,7 +55,7 @@ class Split:
     @functools.cached_property
     def repeats(self) -> bool:
         """Whether the validation data begin with an input that also stands in the training data."""
-        train = self.train.u
+        train = np.concatenate([head.u for head in self.heads])
         u = self.val.scored.u[: len(train) // 6] if self.val else train[:0]
         if not (u.size and np.ptp(u, axis=0).any() and len(u) > _FEWEST_SAMPLES):
             return False
@@ -148,17 +151,18 @@ class Records:
         holds_out = not (self.given or self.whole or self.few_changes)
         most = np.inf if self.whole else _SAMPLES
         spans = pieces(common[: self.trained], most * (4 / 3 if holds_out else 1))
-        # The cuts stay where they are whatever the hypothesis, so that all meet the same test.
-        cuts = [stop for _, _, stop in spans]
+        # The same rows are held out whatever the hypothesis, so that all meet the same test.
+        held = [range(0)] * len(spans)
         if holds_out:
-            cuts = _cuts([common[i].part(start, stop) for i, start, stop in spans], self.window)
-            cuts = [start + cut for cut, (_, start, _) in zip(cuts, spans, strict=True)]
+            tracks = [common[i].part(start, stop) for i, start, stop in spans]
+            held = _held_rows(tracks, self.window, self.off)
         # Until a delay is over the input is unknown, unless the plant was waiting for a step.
         unknown = max(delay, default=0) // self.factor
         parts = []
-        for (i, start, stop), cut in zip(spans, cuts, strict=True):
+        for (i, start, stop), rows in zip(spans, held, strict=True):
             if (first := start if rests[i] or self.few_changes else max(start, unknown)) < stop - 1:
-                parts.append((i, first, max(cut, first + (stop - first) // 6 + 1), stop))
+                cut = max(start + rows.start - first, (stop - first) // 6 + 1)
+                parts.append((i, first, stop, range(cut, start + rows.stop - first)))
         others = [
             (self.trained + i, max(start, unknown), stop)
             for i, start, stop in pieces(common[self.trained :], 1.5 * most)
@@ -168,40 +172,72 @@ class Records:
             raise LfrzooError(
                 f"no record is longer than the delay of {max(delay)} samples; give a shorter delay"
             )
-        heads, val = [own[i].part(first, cut) for i, first, cut, _ in parts], None
+        tracks, rows = [own[i].part(a, b) for i, a, b, _ in parts], [part[3] for part in parts]
+        val = HeldOut(tracks, rows) if holds_out else None
         if others:
             val = Separate([own[i].part(first, stop) for i, first, stop in others], self.window)
-        elif holds_out:
-            val = Tails(heads, [own[i].part(cut, stop) for i, _, cut, stop in parts])
-        every = parts + [(i, first, first, stop) for i, first, stop in others]
-        scored = Stream([common[i].part(first, stop) for i, first, _, stop in every])
-        held = np.concatenate([np.arange(first, stop) >= cut for _, first, cut, stop in every])
-        origins = [(i, first * self.factor) for i, first, _, _ in parts]
-        return Split(Stream(heads), val, origins, scored, held)
+        every = parts + [(i, first, stop, range(stop - first)) for i, first, stop in others]
+        pairs = [*zip(tracks, rows, strict=True)]
+        return Split(
+            Stream([_without(*pair) for pair in pairs]),
+            val,
+            [(i, first * self.factor) for i, first, _, _ in parts],
+            Stream([common[i].part(first, stop) for i, first, stop, _ in every]),
+            np.concatenate([np.isin(np.arange(b - a), own) for _, a, b, own in every]),
+            [track.part(0, own.start if own else None) for track, own in pairs],
+        )
 
 
-def _cuts(tracks: Sequence[Track], window: int) -> list[int]:
-    """Where training ends on each track: after three quarters of its measured samples.
+def _without(track: Track, rows: range) -> Track:
+    if rows and rows.stop == track.length:
+        return track.part(0, rows.start)
+    return track._replace(
+        y=np.where(np.isin(np.arange(track.length), rows)[:, None], np.nan, track.y)
+    )
+
+
+def _held_rows(tracks: Sequence[Track], window: int, off: Vector) -> list[range]:
+    """The last quarter of each track's measured samples, or the third if the track `_runs_down`.
 
     The ends of many tracks may all be alike, so of eight or more, and of short ones, every fourth
     is held out, but for the samples that give its first state.
     """
     measured = [np.flatnonzero(~np.isnan(track.y).all(axis=1)) for track in tracks]
     few = sum(len(rows) >= max(map(len, measured)) / 2 for rows in measured) < 8
-    cuts, dealt = [], 0
+    held, dealt = [], 0
     for track, rows in zip(tracks, measured, strict=True):
         if few and len(rows) >= _FEWEST_SAMPLES:
-            cuts.append(int(rows[len(rows) * 3 // 4]))
+            half, cut = rows[len(rows) // 2], rows[len(rows) * 3 // 4]
+            inside = len(tracks) == 1 and _runs_down(track, cut, off)
+            held.append(range(half, cut) if inside else range(cut, track.length))
         elif len(rows) > 1 and (dealt := dealt + 1) % 4 == 0:
-            cuts.append(int(rows[max(min(window, len(rows) // 5), 1)]))
+            held.append(range(rows[max(min(window, len(rows) // 5), 1)], track.length))
         else:
-            cuts.append(track.length)
-    if cuts == [track.length for track in tracks]:
+            held.append(range(0))
+    if not any(held):
         raise LfrzooError(
             f"train has too few samples to set some aside; give at least {_FEWEST_SAMPLES} with a "
             "measured output in one record, or give val"
         )
-    return cuts
+    return held
+
+
+def _runs_down(track: Track, cut: int, off: Vector) -> bool:
+    """Whether the input uses up a store, such as a charge, so that the end lies beyond the rest.
+
+    No model could be confirmed there. A drift also leads away, but follows the time more closely
+    than it follows the input's integral.
+    """
+    y, time = filled(track), np.arange(track.length)
+    low, high = np.quantile(y[:cut], [0.05, 0.95], axis=0)
+    beyond = np.mean((y[cut:] < low) | (y[cut:] > high), axis=0) > 0.5
+
+    def unexplained(trend: np.ndarray) -> Vector:
+        columns = np.c_[np.ones(len(y)), track.u, trend]
+        return np.sum((y - columns @ np.linalg.lstsq(columns, y, rcond=None)[0]) ** 2, axis=0)
+
+    total = np.cumsum(track.u - off, axis=0)
+    return bool(np.any(beyond & (unexplained(total) < unexplained(time))))
 
 
 def pieces(tracks: Sequence[Track], samples: float) -> list[tuple[int, int, int]]:

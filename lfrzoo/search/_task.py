@@ -13,7 +13,7 @@ from ..simulation._simulator import Simulator
 from ..simulation._stream import Matrix, Track
 from ..training._problem import Iterate, Problem
 from ..training._train import Stop
-from ..training._validation import AbstractValidation, FromWindow, Separate, Tails
+from ..training._validation import AbstractValidation, FromWindow, HeldOut, Separate
 from ..training.stages._stage import AbstractStage
 from ._hypothesis import GLITCHES, Hypothesis
 from ._split import Records, Split
@@ -38,7 +38,7 @@ class Task:
         """The tracks from which the free part of a rough linear model is estimated."""
         structure, faults = hypothesis.structure, hypothesis.faults | {GLITCHES}
         data = self.data(dataclasses.replace(hypothesis, faults=faults))
-        tracks = structure.family.even(data.train.tracks, self.wiring)
+        tracks = structure.family.even(data.heads, self.wiring)
         if structure.direct:
             tracks = [track._replace(u=np.c_[track.u, track.d]) for track in tracks]
         for constraint in structure.constraints:
@@ -54,7 +54,7 @@ class Task:
         resting = [structure.rests(origin) for origin in data.origins]
         x0_freedom[resting, : structure.own] = x0_freedom[resting, structure.nx :] = 0
         if (val := data.val) and hypothesis.may_escape:
-            if isinstance(val, Tails) and self.may_misuse_x0(hypothesis):
+            if isinstance(val, HeldOut) and self.may_misuse_x0(hypothesis):
                 val = FromWindow(val, data.train, self.window)
             val = GuardedValidation(val, data.train, structure.own)
         problem = Problem(

@@ -49,15 +49,15 @@ class Separate(AbstractValidation):
         return np.concatenate([run[2] for run in runs])
 
 
-class Tails(AbstractValidation):
-    """What follows the training tracks, whose simulation simply goes on. A tail may be empty."""
+class HeldOut(AbstractValidation):
+    """Some rows of the training tracks, or after them, through which their simulation goes on."""
 
-    def __init__(self, heads: Sequence[Track], tails: Sequence[Track]):
-        self._chosen = [i for i, tail in enumerate(tails) if tail.length]
-        pairs = [(heads[i], tails[i]) for i in self._chosen]
-        self._whole = Stream([Track(*map(np.vstack, zip(*pair, strict=True))) for pair in pairs])
-        self._later = np.concatenate([np.arange(-h.length, t.length) >= 0 for h, t in pairs])
-        self.scored = Stream([tail for _, tail in pairs])
+    def __init__(self, tracks: Sequence[Track], rows: Sequence[range]):
+        self._chosen = [i for i, own in enumerate(rows) if own]
+        pairs = [(tracks[i], rows[i]) for i in self._chosen]
+        self._whole = Stream([track.part(0, own.stop) for track, own in pairs])
+        self._later = np.concatenate([np.arange(own.stop) >= own.start for _, own in pairs])
+        self.scored = Stream([track.part(own.start, own.stop) for track, own in pairs])
 
     def _outputs(self, simulator: Simulator, theta: Vector, x0: Matrix) -> Matrix:
         return simulator.run(simulator.point(theta), x0[self._chosen], self._whole)[1][self._later]
