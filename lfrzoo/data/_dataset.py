@@ -23,7 +23,7 @@ class Dataset:
     Args:
         u: The inputs. `None` gives a record of a system without input.
         y: The outputs. NaN marks a missing sample; `None` gives a record of inputs alone.
-        d: Measured signals that only schedule.
+        d: Measured signals that no controller sets. They schedule, and may act directly.
         ts: The sample time in seconds, if known.
         t: The time of each sample in seconds, in place of `ts`. Uneven times are kept, for
             continuous models, and `ts` is then `None`. Even ones give `ts`, and `t` is `None`.

@@ -67,7 +67,7 @@ def read(  # pyright: ignore[reportInconsistentOverload]
         source: A path, a pandas or Polars frame, a dict of arrays, or an array.
         u: The input, or a list of them. `None` gives a record of a system without input.
         y: The outputs, in which samples may be missing. `None` gives a record of inputs alone.
-        d: Measured signals that only schedule.
+        d: Measured signals that no controller sets. They schedule, and may act directly.
         time: The time channel. By default it is found by its name or its timestamps. `False`
             ignores all that the source says about time.
         ts: The sample time in seconds. By default it comes from the time channel, or from a

@@ -109,5 +109,6 @@ def test_lags_find_the_gain_and_the_dead_time_of_one_step():
     u = 1.0 * (np.arange(N) >= 20)
     lags = Lags(track(u, 3 * lag(u, 170, pole=0.995) + E / 100))
     assert lags.dead_times() == pytest.approx((170,), abs=8)
+    u[N // 2 :] = 0  # After a single step, a slow lag's initial state can stand in for its gain.
     A, B, C, D, _ = Lags(track(u, 3 * lag(u, pole=0.995) + E / 100))(2)
-    assert (C @ np.linalg.solve(np.eye(2) - A, B) + D).item() == pytest.approx(3, rel=0.02)
+    assert (C @ np.linalg.solve(np.eye(2) - A, B) + D).item() == pytest.approx(3, rel=0.05)

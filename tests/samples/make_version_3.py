@@ -29,7 +29,25 @@ def subjects():
         for group, signal in (("y", data.y), ("d", d))
     }
     settings = dict(u_min=-2, u_max=2, du_max=1, reference_rate=0.5, **valid)
+    # d also drives the first output, whose speed meets a dry friction.
+    drag, driven = np.zeros(len(u)), y + np.c_[d, 0 * d]
+    for k in range(1, len(u)):
+        drag[k] = drag[k - 1] + 0.1 * (u[k - 1, 0] - drag[k - 1] - 0.3 * np.tanh(5 * drag[k - 1]))
+    physics = lz.Physics(
+        states={"speed": "(force - loss) / mass"},
+        outputs={"reading": "speed"},
+        inputs=["force"],
+        terms={"loss": "damping * speed"},
+        parameters={"mass": lz.Parameter(2, low=0), "damping": lz.Parameter(0.5, 0, 5)},
+        limits={"speed": (-4, 4)},
+    )
+    rig = lz.Dataset(u[:, 0], drag + 0.01 * rng.normal(size=len(u)), ts=0.1)
+    sizes = dict(nx=2, n_p=1, eta=2, dependency="rational", hidden=(), starts=1)
     return {
+        "feedforward": lambda: lz.identify(
+            lz.Dataset(u, np.asarray(driven), d, ts=0.1), feedforward=True, delay=(3, 0), **sizes
+        ).model,
+        "physics": lambda: lz.identify(rig, model=physics, residual=True, work=0.2).model,
         "estimator": lambda: lz.Estimator(model, data, **valid),
         "lpv": lambda: lz.design(model, data, "lpv", **settings),
         "mpc": lambda: lz.design(model, data, horizon=5, preview=2, y_max=y.max(0), **settings),

@@ -6,6 +6,8 @@ from scipy.signal import lfilter
 
 import lfrzoo as lz
 from lfrzoo.data._sensor import Sensor
+from lfrzoo.search._split import _held_rows
+from lfrzoo.simulation._stream import Track
 
 RNG = np.random.default_rng(3)
 E, W, V = RNG.normal(size=(3, 1500))
@@ -119,3 +121,20 @@ def test_a_glitch_in_the_held_out_part_does_not_spoil_the_last_training():
     result = linear(lz.Dataset(STEPS, y))
     assert held(result.model, 1)[-1] == pytest.approx(1, abs=0.01)
     assert np.flatnonzero(result.set_aside[0]).tolist() == [1400]
+
+
+def test_a_store_that_runs_down_is_judged_within_its_range():
+    flow = np.repeat(np.random.default_rng(5).uniform(-1.4, 0.6, 300), 5)
+    content = 1 + np.cumsum(flow) / 800
+    level = np.sqrt(content) + 0.08 * lag(flow, 6) + E / 1000
+    drifting = 1 - np.arange(1500) / 3000 + 0.08 * lag(flow, 6) + E / 1000
+    rows = [
+        _held_rows([Track(flow[:, None], np.zeros((1500, 0)), y[:, None])], 50, np.zeros(1))
+        for y in (level, drifting, lag(flow, 6))
+    ]
+    assert rows == [[range(750, 1125)], [range(1125, 1500)], [range(1125, 1500)]]
+    data = lz.Dataset(flow, level)
+    result = lz.identify(data, nx=2, n_p=1, eta=2, hidden=(), guard=False, work=0.15)
+    straight = np.c_[np.ones(1500), content, lag(flow, 6)]
+    linear_error = np.std(level - straight @ np.linalg.lstsq(straight, level, rcond=None)[0])
+    assert lz.rmse(level, lz.predict(result.model, data)) < linear_error

@@ -47,6 +47,8 @@ def propose(standings: Standings, kind: Hypothesis) -> list[LinearStart]:
         )
         for order in ([size] if fixed and space.family.linear else range(size, before, -1))
     ]
-    if _work.is_cheap(starts[0].padded, task, TRIAL_STEPS):
+    # Where the user has fixed a nonlinear model's sizes and starts, these only begin it.
+    wanted = space.family.linear or not standings.request.once
+    if wanted and _work.is_cheap(starts[0].padded, task, TRIAL_STEPS):
         return [dataclasses.replace(start, attempts=3) for start in starts]
     return starts
