@@ -70,10 +70,7 @@ def load(name: str) -> Any:
 
 def card(name: str) -> Card:
     """The card of a trained model."""
-    found = Card(name, **_cards()[check_choice("name", name, names())])
-    if others := [other for other in names() if other.rpartition("-")[0] == name]:
-        return dataclasses.replace(found, note=found.note or f"see also {', '.join(others)}")
-    return found
+    return Card(name, **_cards()[check_choice("name", name, names())])
 
 
 def _cards() -> dict[str, Any]:

@@ -89,7 +89,10 @@ def continued(standings: Standings) -> list[Start]:
 
 
 def is_done(outcome: Outcome) -> bool:
-    return outcome.independent > (1 + WHITE) / 2 or outcome.score.errors[-1] < 2 * EXACT
+    """Whether its errors are noise: white in training, and held out as small far ahead as near."""
+    errors, predicts = outcome.score.errors, outcome.hypothesis.objective.predicts
+    whiteness = min(outcome.independent, 1 if predicts else errors[0] / errors[-1])
+    return whiteness > (1 + WHITE) / 2 or errors[-1] < 2 * EXACT
 
 
 def _leaves_nothing(standings: Standings, linear: Outcome) -> bool:
