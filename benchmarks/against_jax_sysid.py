@@ -2,8 +2,8 @@
 
 import json
 import sys
+import tempfile
 from functools import partial
-from statistics import median
 
 import numpy as np
 from common import PAPER_CMG, PAPER_MSD, msd, peer_python, score
@@ -11,9 +11,11 @@ from race import cores, run_ours, run_peer
 
 import lfrzoo as lz
 
-SEEDS = range(3)
-# Our budgets, in their median time for one start.
-SHARES = {"msd": (0.2, 0.3, 0.4, 0.5), "cmg": (0.05, 0.1, 0.2)}
+SEEDS = range(5)
+EFFORTS = {
+    "msd": [dict(starts=1), dict(work=0.05), dict(work=0.1)],
+    "cmg": [dict(work=0.07), dict(work=0.1), dict(work=0.15)],
+}
 WINDOW = 50
 # The paper's iteration counts. jax-sysid's model is affine, and so needs two variables on the
 # mass-spring-damper. With less regularisation, its starts on the gyroscope diverge.
@@ -46,22 +48,22 @@ def theirs(system: str, seed: int) -> dict:
     return {"seconds": float(out["seconds"]), "score": max(scores)}
 
 
-def ours(system: str, seed: int, budget: float) -> dict:
+def ours(system: str, seed: int, effort: int) -> dict:
     train, test = records(system)
-    sizes = PAPER_MSD if system == "msd" else PAPER_CMG
-    result = lz.identify(train, seed=seed, budget=budget, **sizes)
-    return {"budget": budget, "seconds": result.seconds, "score": score(result.model, test)}
+    sizes, keywords = PAPER_MSD if system == "msd" else PAPER_CMG, EFFORTS[system][effort]
+    result = lz.identify(train, seed=seed, **keywords, **sizes)
+    return {"effort": str(keywords), "seconds": result.seconds, "score": score(result.model, test)}
 
 
 def race(system: str) -> dict:
-    starts = [theirs(system, seed) for seed in SEEDS]
-    unit = median(start["seconds"] for start in starts)
-    budgets = [share * unit for share in SHARES[system]]
-    runs = [run_ours(__file__, system, seed, budget) for budget in budgets for seed in SEEDS]
-    return {"theirs": starts, "ours": runs, "cores": cores()}
+    starts, efforts = [theirs(system, seed) for seed in SEEDS], range(len(EFFORTS[system]))
+    cold = [run_ours(__file__, system, seed, effort) for effort in efforts for seed in SEEDS]
+    with tempfile.TemporaryDirectory() as folder:  # A run with another seed fills the cache.
+        _, *cached = (run_ours(__file__, system, seed, 0, cache=folder) for seed in (99, *SEEDS))
+    return {"theirs": starts, "ours": cold, "cached": cached, "cores": cores()}
 
 
 CASES = {f"race/{system}": partial(race, system) for system in SETTINGS}
 
 if __name__ == "__main__":
-    print(json.dumps(ours(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]))))
+    print(json.dumps(ours(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]))))

@@ -1,8 +1,9 @@
-"""The paper's Tables 1 and 2, by its own recipe. `lfrzoo paper` gives them by `identify`.
+"""The paper's Tables 1 and 2, by its own recipe and by `identify` over seeds.
 
-Each case also keeps its simulation error, for the paper's two figures.
+Seed 0 also keeps its simulation error, for the paper's two figures.
 """
 
+import itertools
 from functools import partial
 from pathlib import Path
 
@@ -52,18 +53,35 @@ def by_recipe(row: str) -> dict:
     results = [start(seed) for seed in range(STARTS[system])]
     best = max(results, key=lambda result: score(result.model, val))
     seconds = float(np.median([result.seconds for result in results]))
-    scores = conclude(f"recipe/{row}", best.model, data)
+    scores = {"scores": [score(best.model, record) for record in data]}
     return scores | {"seeds": list(range(len(results))), "starts": len(results), "seconds": seconds}
 
 
-def conclude(name: str, model, data: list[lz.Dataset]) -> dict:
-    ERRORS.mkdir(exist_ok=True)
-    error = (data[-1].y - lz.predict(model, data[-1]))[:, 0]
-    np.save(ERRORS / f"{name.replace('/', '_')}.npy", error.astype(np.float32))
-    return {"scores": [score(model, record) for record in data]}
+def by_identify(row: str, seed: int) -> dict:
+    train, val, *_ = data = records(row.partition("/")[0])[0]
+    result = lz.identify(train, val, seed=seed, work=1, **ROWS[row])
+    if seed == 0:
+        ERRORS.mkdir(exist_ok=True)
+        error = (data[-1].y - lz.predict(result.model, data[-1]))[:, 0]
+        np.save(ERRORS / f"{row.replace('/', '_')}.npy", error.astype(np.float32))
+    return {"scores": [score(result.model, record) for record in data], "seconds": result.seconds}
+
+
+def two_starts() -> dict:
+    """The LFR and its baseline with one affine variable, and as few starts as a hurried user's."""
+    train, val, test = records("msd")[0]
+    lfr = dict(eta=3, dependency="affine")
+    found = {"lfr": [], "lpv-ss": []}
+    for (family, scores), seed in itertools.product(found.items(), range(10)):
+        sizes = dict(nx=2, n_p=1, hidden=()) | (lfr if family == "lfr" else {})
+        result = lz.identify(train, val, family=family, starts=2, seed=seed, **sizes)
+        scores.append(score(result.model, test))
+    return found
 
 
 CASES = {
     "paper/true/msd": lambda: {"seed": 0, "scores": msd(0)[1]},
     **{f"paper/recipe/{row}": partial(by_recipe, row) for row in ROWS},
+    **{f"paper/identify/{r}/{s}": partial(by_identify, r, s) for s in range(10) for r in ROWS},
+    "paper/two-starts": two_starts,
 }

@@ -2,7 +2,7 @@
 
     python benchmarks/physics.py cascaded-tanks 5
 
-With --ship, the run of the least training error becomes the zoo's model NAME-physics.
+It writes results/physics.json. With --ship, the run of the least training error becomes the zoo's model NAME-physics.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import dataclasses
 import json
 from pathlib import Path
 
-import numpy as np
+from run import RESULTS, write
 
 import lfrzoo as lz
 
@@ -46,6 +46,6 @@ if __name__ == "__main__":
         error = lz.rmse(data.train.y, lz.predict(model, data.train))
         runs.append((error, data.score(model)["test"], model, seed))
         print(f"seed {seed}: {data.metric} {runs[-1][1]:.4g}; {str(model).splitlines()[0]}")
-    print(f"median {np.median([run[1] for run in runs]):.4g}")
+    write(RESULTS.with_name("physics.json"), args.name, {"scores": [run[1] for run in runs]})
     if args.ship:
         ship(args.name, *min(runs, key=lambda run: run[0])[2:])

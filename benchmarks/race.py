@@ -31,6 +31,9 @@ def run_peer(python: str, script: str, settings: dict, **arrays) -> dict[str, np
             return dict(out)
 
 
-def run_ours(script: str, *arguments) -> dict:
-    """What `script` prints, in a fresh process."""
-    return json.loads(subprocess.check_output([sys.executable, script, *map(str, arguments)]))
+def run_ours(script: str, *arguments, cache: str | None = None) -> dict:
+    """What `script` prints, in a fresh process that keeps compiled code in `cache` or nowhere."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": str(bool(cache)).lower()}
+    environment |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
+    command = [sys.executable, script, *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, env=environment))

@@ -10,7 +10,7 @@ from race import cores, run_ours, run_peer
 import lfrzoo as lz
 
 ORDER, PERIODS = 28, 2
-BUDGETS = (5, 10, 25)
+WORK = (0.05, 0.15, 0.4)
 # Those of its author's baseline for these data, in github.com/merijnfloren/fsm-benchmark-data.
 SETTINGS = dict(nx=ORDER, steps=5000, rtol=1e-3, atol=1e-5, rate=6400, band=3000, settling=1000)
 
@@ -38,14 +38,14 @@ def theirs(**changes) -> list[dict]:
     return [{"seconds": seconds, "score": error(y_hat)} for seconds, y_hat in stages]
 
 
-def ours(budget: float) -> dict:
+def ours(work: float) -> dict:
     data = lz.zoo.benchmark("mirror-300mV")
-    result = lz.identify(data.train, family="lti", nx=ORDER, budget=budget)
-    return {"budget": budget, "seconds": result.seconds, "score": data.score(result.model)["300mV"]}
+    result = lz.identify(data.train, family="lti", nx=ORDER, work=work)
+    return {"effort": work, "seconds": result.seconds, "score": data.score(result.model)["300mV"]}
 
 
 def race() -> dict:
-    return {"theirs": theirs(), "ours": [run_ours(__file__, b) for b in BUDGETS], "cores": cores()}
+    return {"theirs": theirs(), "ours": [run_ours(__file__, w) for w in WORK], "cores": cores()}
 
 
 CASES = {"race/mirror": race}

@@ -1,5 +1,6 @@
 """The table of the races, and their picture of score against time."""
 
+import itertools
 from pathlib import Path
 from statistics import median
 
@@ -17,10 +18,10 @@ def middle(runs: list[dict]) -> tuple[float, float]:
     return median(run["seconds"] for run in runs), median(run["score"] for run in runs)
 
 
-def curve(entry: dict) -> list[tuple[float, float]]:
-    """Our median time and score at each budget."""
-    budgets = sorted({run["budget"] for run in entry["ours"]})
-    return [middle([run for run in entry["ours"] if run["budget"] == b]) for b in budgets]
+def curve(runs: list[dict]) -> list[tuple[float, float]]:
+    """Our median time and score at each effort."""
+    efforts = {run["effort"] for run in runs}
+    return sorted(middle([run for run in runs if run["effort"] == each]) for each in efforts)
 
 
 def target(name: str, entry: dict) -> tuple[float, float]:
@@ -30,9 +31,12 @@ def target(name: str, entry: dict) -> tuple[float, float]:
 
 def rows(suite: dict) -> list[list[str]]:
     lines = []
-    for name in (name for name in RACES if name in suite):
+    for name, side in itertools.product(RACES, ("ours", "cached")):
+        if side not in suite[name]:
+            continue
         title, peer, unit, sign = RACES[name]
-        (their_time, theirs), points = target(name, suite[name]), curve(suite[name])
+        title += ", code on disk" if side == "cached" else ""
+        (their_time, theirs), points = target(name, suite[name]), curve(suite[name][side])
         reached = [point for point in points if sign * point[1] >= sign * theirs]
         seconds, ours = min(reached) if reached else points[-1]
         figures = f"{theirs:.2f}", f"{their_time:.0f}", f"{ours:.2f}", f"{seconds:.1f}"
@@ -52,7 +56,7 @@ def draw(suite: dict, path: Path = PICTURE) -> None:
         for side, style, label in (("ours", "C0o", "lfrzoo"), ("theirs", "C1s", peer)):
             points = ([run[key] for run in entry[side]] for key in ("seconds", "score"))
             axes.plot(*points, style, label=label, markersize=5, alpha=0.8)
-        axes.plot(*zip(*curve(entry), strict=True), "C0")
+        axes.plot(*zip(*curve(entry["ours"]), strict=True), "C0")
         axes.axhline(target(name, entry)[1], color="C1", linestyle=":")
         axes.set(title=title, xlabel="Seconds, with compilation", ylabel=unit, xscale="log")
         axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())

@@ -1,7 +1,7 @@
 """Run the benchmark suite, or any part of it.
 
     python benchmarks/run.py --list
-    python benchmarks/run.py 'msd/*' 'families/silverbox/*'
+    python benchmarks/run.py 'race/*' 'paper/identify/msd/*'
 
 Each case runs in a fresh process, so its time includes compilation. Results go to
 benchmarks/results/suite.json as they come, and cases that are there already are passed over, so
@@ -28,14 +28,14 @@ def all_cases() -> dict:
     import against_jax_sysid
     import continuous
     import defaults
-    import families
     import large
     import paper
     import priors
     import race_mirror
+    import trained
     import uncertainty
 
-    modules = defaults, against_jax_sysid, race_mirror, families, paper, continuous, large
+    modules = defaults, against_jax_sysid, race_mirror, trained, paper, continuous, large
     modules += priors, uncertainty
     return {name: case for module in modules for name, case in module.CASES.items()}
 

@@ -1,22 +1,14 @@
-"""Every family on every system under one budget, and the training of the zoo's models."""
+"""The training of the zoo's black-box models, and what can be certified of them."""
 
-import dataclasses
 import json
-import math
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from common import PAPER_MSD, describe, peak_gb
-from scipy.optimize import least_squares
 
 import lfrzoo as lz
 
 SYSTEMS = ("msd", "cmg", "silverbox", "wiener-hammerstein", "cascaded-tanks", "emps")
-FAMILIES = ("lfr", "lti", "lpv-ss", "subnet", "nl-lfr")
-BUDGET = 25
-# Every family gets the order that the physics suggest, and searches its other sizes.
-ORDERS = dict(zip(SYSTEMS, (2, 3, 3, 6, 3, 2), strict=True))
 SHELF = Path(__file__).parent.parent / "lfrzoo" / "zoo" / "models"
 
 # What the published description of each system says.
@@ -33,13 +25,6 @@ ZOO = {
     | dict(integrating=True, constant_input=True, closed_loop=True),
     "mirror": dict(budget=600),
 }
-
-
-def family(system: str, name: str) -> dict:
-    data = lz.zoo.benchmark(system)
-    result = lz.identify(data.train, data.val, family=name, nx=ORDERS[system], budget=BUDGET)
-    scores = {"metric": data.metric, "scores": data.score(result.model)}
-    return {"seed": 0, "budget": BUDGET, **scores} | describe(result)
 
 
 def train_for_the_zoo(name: str) -> dict:
@@ -59,31 +44,10 @@ def train_for_the_zoo(name: str) -> dict:
     SHELF.mkdir(exist_ok=True)
     lz.save(result.model, SHELF / f"{name}.json")
     cards = json.loads(path.read_text("utf-8")) if (path := SHELF / "cards.json").exists() else {}
-    cards[name] = {key: value for key, value in dataclasses.asdict(card).items() if key != "name"}
-    path.write_text(json.dumps({n: cards[n] for n in ZOO if n in cards}, indent=2) + "\n")
+    cards[name] = {key: value for key, value in vars(card).items() if key != "name" and value != ""}
+    path.write_text(json.dumps(cards, indent=2) + "\n")
     scores = {"metric": data.metric, "scores": card.scores, "linear": data.score(result.linear)}
     return {"seed": 0, **scores, "peak_gb": peak} | describe(result)
-
-
-def rigid_drive() -> dict:
-    """A mass with friction, fitted to the training record's speed: what physics alone scores."""
-    data = lz.zoo.benchmark("emps")
-
-    def positions(values: np.ndarray, record: lz.Dataset) -> np.ndarray:
-        mass, viscous, asymmetry, dry, offset = values
-        q, v = [record.y[0, 0]], (record.y[5, 0] - record.y[0, 0]) / (5 * record.ts)
-        for u in record.u[:-1, 0].tolist():
-            q.append(q[-1] + record.ts * v)
-            friction = viscous * v + asymmetry * abs(v) + dry * math.tanh(v / 0.002) + offset
-            v += record.ts * (u - friction) / mass
-        return np.array(q)[:, None]
-
-    def speed_error(values: np.ndarray) -> np.ndarray:
-        return np.diff(positions(values, data.train) - data.train.y, axis=0)[:, 0] / data.train.ts
-
-    values, test = least_squares(speed_error, [3, 6, 0, 0.6, 0]).x, data.tests["test"]
-    rows = slice(data.window, None)
-    return {"test": 1e3 * lz.rmse(test.y[rows], positions(values, test)[rows])}
 
 
 def certify(name: str) -> dict:
@@ -99,7 +63,5 @@ def certify(name: str) -> dict:
 
 CASES = {
     **{f"zoo/{name}": partial(train_for_the_zoo, name) for name in ZOO},
-    "physics/emps": rigid_drive,
     **{f"certify/{name}": partial(certify, name) for name in SYSTEMS},
-    **{f"families/{s}/{name}": partial(family, s, name) for s in SYSTEMS for name in FAMILIES},
 }
