@@ -2,7 +2,8 @@
 
     python benchmarks/physics.py cascaded-tanks 5
 
-It writes results/physics.json. With --ship, the run of the least training error becomes the zoo's model NAME-physics.
+It writes results/physics.json. With --ship, the run of the least training error becomes the zoo's
+model NAME-physics.
 """
 
 import argparse

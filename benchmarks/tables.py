@@ -11,14 +11,18 @@ from statistics import median
 import numpy as np
 import race_report
 import standings
+from columns import RELEASES
 from defaults import BUDGETS
-from families import FAMILIES, SYSTEMS, ZOO
 from paper import ERRORS
 from run import RESULTS, read
 from standings import table
+from trained import SYSTEMS
+
+import lfrzoo as lz
 
 ROOT, SUITE = Path(__file__).parent.parent, read()
-YARDSTICK = standings.read(standings.RESULTS)
+# The manual sets lfrzoo against its peers, and not against its past.
+YARDSTICK = [e for e in standings.read(standings.RESULTS) if e["column"] not in RELEASES]
 
 # The paper's Tables 1 and 2: the row's name, its BFRs, and its time on an Intel 14700K.
 PAPER = {
@@ -45,7 +49,7 @@ HEADLINES = [
     ("Silverbox arrow: RMSE, mV", "silverbox", "arrow", "0.334"),
     ("Wiener-Hammerstein: RMSE, mV", "wiener-hammerstein", "test", "0.241"),
     ("Cascaded tanks: RMSE, V", "cascaded-tanks", "test", "0.18"),
-    ("EMPS: RMSE, mm", "emps", "test", "2.64"),
+    ("EMPS, the worst loss: RMSE, mm", "emps", "test", "2.64"),
 ]
 
 
@@ -94,6 +98,8 @@ def headline() -> str:
     for label, name, test, quoted in HEADLINES:
         middle = median(entry["measured"][test] for entry in by_default(name))
         rows.append([label, figures(label, [middle]), quoted])
+    tanks = median(results("physics")["cascaded-tanks"]["scores"])
+    rows.insert(-1, ["The tanks with [their equations](docs/physics.md)", f"{tanks:.3f}", "0.18"])
     return table(["With no settings", "lfrzoo", "Best published, as quoted"], rows)
 
 
@@ -282,38 +288,85 @@ def reading() -> str:
 
 def paper(system: str) -> str:
     true = joined(SUITE["paper/true/msd"]["scores"]) if system == "msd" else ""
-    rows = [["true system", joined(PAPER_TRUE[system]), "", true, "", true, ""]]
+    rows = [["true system", joined(PAPER_TRUE[system]), "", true, "", true, "", ""]]
     for key, (label, scores, time) in PAPER.items():
         if key.startswith(system):
-            rows.append([label, joined(scores), time])
-            for way in ("recipe", "defaults"):
-                run = SUITE[f"paper/{way}/{key}"]
-                rows[-1] += [joined(run["scores"]), f"{run['starts']}, {run['seconds']:.0f} s"]
-    header = ["Model", "Published", "Time", "Its recipe", "Starts, time of one"]
-    return table([*header, "`identify`", "Starts, time of all"], rows)
+            recipe, own = SUITE[f"paper/recipe/{key}"], runs(f"paper/identify/{key}")
+            found, seconds = np.array([e["scores"] for e in own]), median(e["seconds"] for e in own)
+            reached = f"{np.sum(found[:, -1] >= scores[-1])} of {len(own)}"
+            rows.append([label, joined(scores), time, joined(recipe["scores"])])
+            rows[-1] += [f"{recipe['starts']}, {recipe['seconds']:.0f} s"]
+            rows[-1] += [joined(np.median(found, axis=0)), f"{found[:, -1].min():.2f}; {reached}"]
+            rows[-1] += [f"{seconds:.0f} s"]
+    header = ["Model", "Published", "Time", "Its recipe", "Starts, time of one", "`identify`"]
+    return table([*header, "Worst seed; seeds that reach the published", "Time"], rows)
+
+
+def two_starts() -> str:
+    lfr, baseline = (
+        f"{min(scores):.1f} to {max(scores):.1f} (median {median(scores):.1f})"
+        for scores in map(SUITE["paper/two-starts"].get, ("lfr", "lpv-ss"))
+    )
+    return (
+        f"With one affine variable and `starts=2`, ten seeds of LPV-SS test at {baseline}, "
+        f"and those of the LFR with η = 3, which is the same class of models, at {lfr}."
+    )
+
+
+def pid() -> str:
+    found, rows = results("pid"), []
+    for name, run in found.items():
+        if "controller" in run:
+            rows.append([name, run["controller"], format(run["cost over the peer's"], ".2f")])
+    return table(["Plant", "`design` chose", "Cost over the peer's"], rows)
+
+
+def simc() -> str:
+    rows: dict[str, list[str]] = {}
+    for name, run in results("pid").items():
+        if ratio := run.get("cost over SIMC's with its best b"):
+            rows.setdefault(name.rpartition(",")[0], []).append(f"{ratio:.2f}")
+    return table(["In samples", "Over SIMC's PI", "Its PID"], [[k, *v] for k, v in rows.items()])
+
+
+def cortex() -> str:
+    rows = []
+    for name, designs in results("cortex_steps").items():
+        for label, run in list(designs.items())[1:]:
+            counts = (f"{count:,}" for count in list(run.values())[1:])
+            rows.append(
+                [name, f"`{label}`", f"{run['cost'] / designs['mpc']['cost']:.2f}", *counts]
+            )
+    return table(
+        ["Plant", "Method", "Cost", "Mean", "Worst", "Printed bound", "State, bytes"], rows
+    )
+
+
+def cortex_race() -> str:
+    def shown(run: dict) -> str:
+        return f"{run['worst']:,} (horizon {run['settings']['horizon']})" if run else "none"
+
+    rows = [[name, *map(shown, own), ""][:3] for name, own in results("cortex_race").items()]
+    return table(["Worst step", "Our default's horizon", "Any horizon"], rows)
 
 
 def zoo() -> str:
-    rows = []
-    for name in ZOO:
-        run = SUITE[f"zoo/{name}"]
-        true = f"{SUITE['paper/true/msd']['scores'][2]:.2f} (the true system)"
-        score = joined(run["scores"].values(), run["metric"])
-        rows.append([f"`{name}`", run["metric"], score, QUOTED.get(name, true), run["structure"]])
-    return table(["Name", "Metric", "Ours", "Best published, as quoted", "Structure"], rows)
+    rows, true = [], f"{SUITE['paper/true/msd']['scores'][2]:.2f} (the true system)"
+    for card in map(lz.zoo.card, lz.zoo.names()):
+        quoted = QUOTED.get(card.name.removesuffix("-physics"), true)
+        rows.append(
+            [f"`{card.name}`", card.metric, joined(card.scores.values(), card.metric), quoted]
+        )
+    return table(["Name", "Metric", "Ours", "Best published, as quoted"], rows)
 
 
 def physics() -> str:
-    return f"That model scores {SUITE['physics/emps']['test']:.2f} mm on the test record."
-
-
-def families() -> str:
     rows = []
-    for system in SYSTEMS:
-        found = [SUITE[f"families/{system}/{family}"] for family in FAMILIES]
-        scores = [joined(run["scores"].values(), run["metric"]) for run in found]
-        rows.append([f"`{system}`", found[0]["metric"], *scores])
-    return table(["System", "Metric", *(f"`{family}`" for family in FAMILIES)], rows)
+    for name, metric in (("cascaded-tanks", "RMSE, V"), ("emps", "RMSE, mm")):
+        scores = results("physics")[name]["scores"]
+        spread = joined([median(scores), min(scores), max(scores)], metric)
+        rows.append([f"`{name}`", metric, len(scores), spread])
+    return table(["Record", "Metric", "Seeds", "Median / best / worst"], rows)
 
 
 def certificates() -> str:
@@ -349,17 +402,14 @@ def draw_errors(system: str, ts: float, label: str) -> None:
     from matplotlib.figure import Figure
 
     keys = [key for key in PAPER if key.startswith(system)]
-    paths = [
-        [ERRORS / f"{w}_{k.replace('/', '_')}.npy" for w in ("recipe", "defaults")] for k in keys
-    ]
-    if not all(path.exists() for pair in paths for path in pair):
+    paths = [ERRORS / f"{key.replace('/', '_')}.npy" for key in keys]
+    if not all(path.exists() for path in paths):
         return
-    figure = Figure(figsize=(9, 1 + 1.3 * len(keys)), dpi=100, layout="constrained")
-    grid = figure.subplots(len(keys), 2, sharex=True, sharey="row")
-    for key, pair, axes in zip(keys, paths, grid, strict=True):
-        for way, path, ax in zip(("its recipe", "identify"), pair, axes, strict=True):
-            ax.plot(ts * np.arange(len(error := np.load(path))), error, linewidth=0.4)
-            ax.set_title(f"{PAPER[key][0]}; {way}", loc="left", size=9)
+    figure = Figure(figsize=(8, 1 + 1.3 * len(keys)), dpi=100, layout="constrained")
+    grid = figure.subplots(len(keys), sharex=True, sharey=True)
+    for key, path, axes in zip(keys, paths, grid, strict=True):
+        axes.plot(ts * np.arange(len(error := np.load(path))), error, linewidth=0.4)
+        axes.set_title(PAPER[key][0], loc="left", size=9)
     figure.supxlabel("time (s)", size=10)
     figure.supylabel(label, size=10)
     figure.savefig(ROOT / "docs" / "pictures" / f"errors_{system}.png")

@@ -11,6 +11,7 @@ from lfrzoo.control._controller import Status
 from lfrzoo.control._estimator import Estimate
 from lfrzoo.control._lpv import ScheduledController
 from lfrzoo.control._mpc import PredictiveController
+from lfrzoo.control._pid import PIDController
 from lfrzoo.models._extras import Guard, NoiseModel
 
 PINNED = Path(__file__).with_name("interface.txt")
@@ -24,6 +25,7 @@ MOVED = {"lfrzoo.compare(6: options)"}
 RETURNED = {
     PredictiveController: "init step retune status model estimator preview horizon",
     ScheduledController: "init step retune status model estimator guaranteed bound",
+    PIDController: "init step retune status",
     Status: "x y load rejected limited unfinished outside",
     ClosedLoop: "reference y u cost offset",
     Estimate: "x p y load",

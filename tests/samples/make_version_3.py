@@ -44,9 +44,14 @@ def subjects():
     rig = lz.Dataset(u[:, 0], drag + 0.01 * rng.normal(size=len(u)), ts=0.1)
     sizes = dict(nx=2, n_p=1, eta=2, dependency="rational", hidden=(), starts=1)
     return {
-        "feedforward": lambda: lz.identify(
-            lz.Dataset(u, np.asarray(driven), d, ts=0.1), feedforward=True, delay=(3, 0), **sizes
-        ).model,
+        "feedforward": lambda: (
+            lz.identify(
+                lz.Dataset(u, np.asarray(driven), d, ts=0.1),
+                feedforward=True,
+                delay=(3, 0),
+                **sizes,
+            ).model
+        ),
         "physics": lambda: lz.identify(rig, model=physics, residual=True, work=0.2).model,
         "estimator": lambda: lz.Estimator(model, data, **valid),
         "lpv": lambda: lz.design(model, data, "lpv", **settings),

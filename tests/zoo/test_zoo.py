@@ -6,7 +6,7 @@ import lfrzoo as lz
 from lfrzoo.cli import main
 
 NAMES = ["msd", "cmg", "silverbox", "wiener-hammerstein", "cascaded-tanks", "emps", "mirror"]
-LATER = ["cascaded-tanks-physics"]
+LATER = ["cascaded-tanks-physics", "emps-physics"]
 
 
 @pytest.mark.parametrize("name", NAMES)
