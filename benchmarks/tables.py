@@ -334,9 +334,8 @@ def cortex() -> str:
     for name, designs in results("cortex_steps").items():
         for label, run in list(designs.items())[1:]:
             counts = (f"{count:,}" for count in list(run.values())[1:])
-            rows.append(
-                [name, f"`{label}`", f"{run['cost'] / designs['mpc']['cost']:.2f}", *counts]
-            )
+            cost = f"{run['cost'] / designs['mpc']['cost']:.2f}"
+            rows.append([name, f"`{label}`", cost, *counts])
     return table(
         ["Plant", "Method", "Cost", "Mean", "Worst", "Printed bound", "State, bytes"], rows
     )

@@ -49,6 +49,7 @@ def test_an_example_runs_and_has_its_picture(script, monkeypatch, capsys):
     assert f'--8<-- "examples/{script.name}"\n' in blocks(ROOT / "docs" / "examples.md", "py")
 
 
+@pytest.mark.slow
 def test_the_hair_dryer_goes_from_inspect_to_export_by_commands(data_dir, tmp_path, capsys):
     shutil.copy(data_dir / "daisy" / "dryer.dat", tmp_path)
     for line in blocks(ROOT / "docs" / "index.md", "console")[0].splitlines():

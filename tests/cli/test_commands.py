@@ -112,6 +112,7 @@ def test_a_scheduler_that_does_not_answer_is_named(folder, capsys):
     assert "no Dask scheduler answers" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_demo_matches_the_true_system(capsys):
     assert run("demo") == 0
     rows = {line[:7]: line.split()[-1] for line in capsys.readouterr().out.splitlines() if line}

@@ -207,6 +207,7 @@ def test_the_paper_command_writes_only_its_table(calls, tmp_path, monkeypatch, c
     assert "44.90" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_constant_input_holds_in_every_family_that_can_keep_it():
     families, train, val = ["lfr", "lti", "lpv-ss"], hammerstein(0), hammerstein(1)
     results = lz.compare(train, val, families, constant_input=True, starts=1, **SIZES | {"nx": 3})
@@ -272,6 +273,7 @@ def test_compare_fits_every_family_and_saves_its_table(tmp_path, monkeypatch):
     assert "subnet" in repr(comparison)
 
 
+@pytest.mark.slow
 def test_a_model_that_identify_cannot_train_goes_to_fit_and_its_row_says_what_it_lacks():
     key = jr.key(0)
     scheduler = lz.LinearTanhScheduler(1, 1, 0, 1, key=key)

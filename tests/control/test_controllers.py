@@ -87,6 +87,7 @@ def test_a_preview_moves_early_and_limits_on_rate_and_output_hold(plant, control
 
 
 @pytest.mark.parametrize("method", ["mpc", "lpv"])
+@pytest.mark.slow
 def test_an_unstable_coupled_plant_with_two_dead_times(method):
     A, B = np.array([[1.02, 0.1], [0, 0.8]]), np.array([[0.1, 0.04], [-0.05, 0.2]])
     model = with_extras(lz.LinearStateSpace(A, B, np.eye(2), np.zeros((2, 2))), delay=(2, 9))

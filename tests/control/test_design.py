@@ -128,6 +128,7 @@ def test_a_loop_that_diverges_says_so(plant, controllers):
     assert loop.cost == np.inf
 
 
+@pytest.mark.slow
 def test_the_command_saves_a_controller_and_reports_on_it(plant, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lz.save(plant.model, "rig.json")

@@ -105,6 +105,7 @@ def test_the_report_sets_a_pid_beside_predictive_control(controllers, pid):
     assert ratios[0] > 1 > ratios[1] > 0.5
 
 
+@pytest.mark.slow
 def test_it_is_ahead_of_simc_at_the_same_peak_and_needs_no_table():
     pole, delay, back = np.exp(-1 / 20), 10, np.exp(-1j * np.geomspace(1e-4, np.pi, 3000))
     model, data = linear(pole, 2 * (1 - pole), 1, delay)

@@ -40,6 +40,7 @@ def log():
     return lz.Dataset(u, np.asarray(lags().simulate(u).y)[:, 0] + 0.003 * rng.normal(size=900))
 
 
+@pytest.mark.slow
 def test_the_default_is_robust_and_says_so(log):
     controller = lz.design(lags(), log, horizon=40)
     assert (peak := margins(controller, 0).sensitivity.max()) <= 1.7
@@ -184,6 +185,7 @@ class Inlet(eqx.Module):
 
 
 @pytest.mark.parametrize("method", [pytest.param("mpc", marks=pytest.mark.slow), "lpv"])
+@pytest.mark.slow
 def test_a_measured_disturbance_is_fed_forward(method):
     rng, model, x = np.random.default_rng(0), Inlet(), [45.0]
     u, d = np.repeat(rng.uniform(20, 80, 20), 30), np.repeat(rng.uniform(15, 25, 12), 50)

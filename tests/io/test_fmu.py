@@ -123,6 +123,7 @@ def test_a_binary_is_filed_under_its_processor(tmp_path, monkeypatch, machine, f
     assert {file.parent.name for file in files if file.suffix == ".so"} == folders
 
 
+@pytest.mark.slow
 def test_after_a_step_the_outputs_are_those_of_its_end(x64, path, tmp_path):
     x = X0
     with started(path, tmp_path, START) as (unit, put, get):

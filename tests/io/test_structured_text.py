@@ -110,6 +110,7 @@ def controller(rows, schedule, rate):
         pytest.param(1, 0, np.inf, "double", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_parsed_block_matches_python(x64, tmp_path, rows, schedule, rate, precision):
     pid, real = (
         controller(rows, schedule, rate),

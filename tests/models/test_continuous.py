@@ -90,6 +90,7 @@ def test_a_linear_model_is_discretised_exactly():
 
 
 @pytest.mark.parametrize(("ts", "tolerance"), [(0.02, 0.005), (0.3, 1e-4)])
+@pytest.mark.slow
 def test_the_stated_error_of_discretising_is_the_true_one(x64, ts, tolerance):
     model, found = continuous_lfr(), discretised(ts, tolerance)
     assert isinstance(found, lz.SelfScheduledLFR) == (tolerance > 1e-4)

@@ -225,6 +225,7 @@ def test_a_signal_that_is_not_differentiated_cannot_spoil_the_derivative():
 
 
 @marks_kernels
+@pytest.mark.slow
 def test_code_on_which_xla_could_abort():
     # In a process of its own, since a failure would end the test run.
     run = subprocess.run(

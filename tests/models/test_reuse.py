@@ -207,6 +207,7 @@ def run_apart(code, **environment):
     assert run.returncode == 0, run.stderr[-3000:]
 
 
+@pytest.mark.slow
 def test_every_module_traces_in_both_precisions_with_its_annotations_checked():
     pytest.importorskip("beartype")
     run_apart(

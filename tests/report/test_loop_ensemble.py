@@ -5,6 +5,7 @@ from lfrzoo.cli import main
 from lfrzoo.report._loop import members
 
 
+@pytest.mark.slow
 def test_the_loop_is_shown_across_an_ensemble(x64, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     true, rng = lz.LinearStateSpace(0.8, 0.2, 1.0, 0.0), np.random.default_rng(0)

@@ -300,6 +300,7 @@ def test_importing_loads_no_plotly():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_controller_gets_the_page_of_its_loop(tmp_path):
     data = lag_record()
     report(lz.design(lag(0.8), data, horizon=3), data, tmp_path / "loop.html", command="a & b")

@@ -57,6 +57,7 @@ def test_a_given_order_fits_exact_data(options):
     assert lz.bfr(record.y, lz.predict(result.model, record)) > 99.99
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_grows_on_a_large_linear_one(monkeypatch):
     monkeypatch.setattr("lfrzoo.search.moves.nonlinear.FULL_STEPS", 20)
     monkeypatch.setattr("lfrzoo.search._finish.FULL_STEPS", 4)

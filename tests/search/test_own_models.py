@@ -36,6 +36,7 @@ def late_and_spoilt():
     return lz.Dataset(u, y, ts=0.1)
 
 
+@pytest.mark.slow
 def test_a_module_gets_a_delay_a_robust_loss_and_a_covariance():
     data = late_and_spoilt()
     result = lz.identify(data, model=Lag(np.array(0.5), np.array(0.5)), work=0.2)
@@ -130,6 +131,7 @@ def test_keywords_that_would_do_nothing_are_refused():
             lz.identify(swings(), **keywords)
 
 
+@pytest.mark.slow
 def test_the_command_fits_a_toml_file_and_other_commands_load_the_result(tmp_path, capsys):
     data, (log, toml, out) = swings(), (str(tmp_path / n) for n in ("a.csv", "a.toml", "a.json"))
     columns = np.c_[0.02 * np.arange(len(data)), data.y, data.u]

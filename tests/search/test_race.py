@@ -96,6 +96,7 @@ def test_strong_feedback_does_not_give_the_inverse_of_the_controller():
     assert "closed_loop=False reverses it" in note(result, "one-step")
 
 
+@pytest.mark.slow
 def test_a_measured_disturbance_acts_directly_unless_a_keyword_forbids_it():
     inlet = np.repeat(V[:30], 50)
     data = lz.Dataset(STEPS, lag(STEPS, 8) + lag(0.5 * inlet, 3) + E / 100, d=inlet)

@@ -52,6 +52,7 @@ def test_every_stage_lowers_the_documented_cost(stages, gain):
 
 
 @pytest.mark.parametrize("lags", [0, 2])
+@pytest.mark.slow
 def test_the_normal_equations_match_finite_differences(x64, lags):
     from lfrzoo.simulation._prepare import Frame
     from lfrzoo.simulation._simulator import Simulator

@@ -55,6 +55,7 @@ def test_a_model_with_no_exact_form_needs_data():
         lz.to_lfr(lz.zoo.load("msd"), n_p=1)
 
 
+@pytest.mark.slow
 def test_a_measured_signal_that_adds_to_the_equations_acts_directly():
     u, d = steps(300, 1, seed=1), steps(300, 1, hold=33, seed=2)
     physics = lz.Physics({"T": "u*(1 + T/4) + inlet - T"}, {"y": "T"}, ["u"], ["inlet"])
