@@ -61,9 +61,10 @@ class Race:
             leader = standings.best(False)
             improved = leader.score.value < record - standings.charges.uncertainty
             idle, record = (0, leader.score.value) if improved else (idle + 1, record)
-            hopeless = standings.best().linear and standings.best().independent > nonlinear.WHITE
-            patience = 1 if nonlinear.is_done(leader) or standings.best().linear else 2
-            if request.once or hopeless or idle >= patience:
+            best = standings.best()
+            white = best.independent > nonlinear.WHITE and "drift" not in best.hypothesis.assumptions
+            patience = 1 if best.linear or nonlinear.is_done(leader) else 2
+            if request.once or (best.linear and white) or idle >= patience:
                 break
             starts = move.further(standings, grow=improved)
         return self._reason()

@@ -26,6 +26,7 @@ class Charges(NamedTuple):
         luck: In uncertainties, the lead that the luckiest nonlinear candidate has by chance.
         bias: The error that feedback hides in a model that was trained by its free run.
         step_test: Whether the input changes only a few times.
+        bending: What slow disturbances surely add to a model that has no noise model.
     """
 
     uncertainty: float
@@ -33,6 +34,7 @@ class Charges(NamedTuple):
     luck: float
     bias: float
     step_test: bool
+    bending: float = 0.0
 
     @classmethod
     def of(cls, outcomes: Sequence[Outcome], task: Task) -> "Charges":
@@ -50,9 +52,9 @@ class Charges(NamedTuple):
         luck = np.sqrt(2 * np.log(1 + sum(not o.linear for o in outcomes)))
         # What a free run learns of the disturbances lowers its score, and is wrong besides.
         bias = 2 * task.records.loop.hidden
-        return cls(
-            float(uncertainty), float(parameter), float(luck), bias, task.records.few_changes
-        )
+        bending = _bending(outcomes, task, float(uncertainty))
+        few = task.records.few_changes
+        return cls(float(uncertainty), float(parameter), float(luck), bias, few, bending)
 
     def rank(self, o: Outcome) -> float:
         """The score with all charges. An e-fold number of parameters costs one uncertainty."""
@@ -63,7 +65,24 @@ class Charges(NamedTuple):
         doubts += 1.5 * o.score.unsettled
         units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
         errors = o.score.errors + (0 if o.hypothesis.objective.gain else self.bias)
-        return np.log(errors).mean() + self.uncertainty * units + self.parameter * o.parameters
+        charge = self.uncertainty * units + self.parameter * o.parameters
+        return np.log(errors).mean() + charge + (0 if o.hypothesis.objective.predicts else self.bending)
+
+
+def _bending(outcomes: Sequence[Outcome], task: Task, uncertainty: float) -> float:
+    """The error of estimation that held-out data are too few to show.
+
+    With r parameters for each independent error, a free run mistakes the share r of the
+    disturbances for the plant. As r nears 1 the held-out data have no independent error left to
+    show that, so about the share r of it goes unseen. The least r of the best free runs counts.
+    """
+    free = [o for o in outcomes if not o.hypothesis.objective.predicts]
+    if not free or task.records.few_changes:  # Schwarz's criterion has priced the parameters.
+        return 0.0
+    best = min(o.score.value for o in free) + uncertainty
+    errors = task.data(free[0].hypothesis).train.samples * task.wiring.ny
+    ratios = (o.parameters / (o.independent * errors) for o in free if o.score.value <= best)
+    return float(min(1, *ratios) ** 2)
 
 
 class Standings:
