@@ -66,7 +66,11 @@ class Charges(NamedTuple):
         units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
         errors = o.score.errors + (0 if o.hypothesis.objective.gain else self.bias)
         charge = self.uncertainty * units + self.parameter * o.parameters
-        return np.log(errors).mean() + charge + (0 if o.hypothesis.objective.predicts else self.bending)
+        return (
+            np.log(errors).mean()
+            + charge
+            + (0 if o.hypothesis.objective.predicts else self.bending)
+        )
 
 
 def _bending(outcomes: Sequence[Outcome], task: Task, uncertainty: float) -> float:
