@@ -139,3 +139,14 @@ def test_a_store_that_runs_down_is_judged_within_its_range():
     straight = np.c_[np.ones(1500), content, lag(flow, 6)]
     linear_error = np.std(level - straight @ np.linalg.lstsq(straight, level, rcond=None)[0])
     assert lz.rmse(level, lz.predict(result.model, data)) < linear_error
+
+
+def test_a_short_record_with_a_random_walk_does_not_bend_the_gain():
+    gains = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        u, walk = np.repeat(rng.uniform(-1, 1, 100), 5), np.cumsum(rng.normal(size=500)) / 40
+        data = lz.Dataset(u, lag(u, 4) + walk + E[:500] / 100)
+        model = lz.identify(data, family="lti", work=0.05).model
+        gains.append(held(model, 1, 300)[-1] - held(model, 0, 300)[-1])
+    assert gains == pytest.approx([1] * 4, abs=0.15)

@@ -22,7 +22,9 @@ class StateSpace(AbstractFamily):
         return axes | parts.scheduler_axes(structure, wiring)
 
     def draw(self, name: str, shape: tuple[int, int], rng: np.random.Generator) -> Matrix:
-        return parts.draw(name, shape, rng)
+        # A(p) is free from the first step, and fits itself to whatever p it meets. A p that covers
+        # more of its range leaves it fewer bad minima than an LFR's first p would.
+        return parts.draw(name, shape, rng) * (2 if name in ("W", "b") else 1)
 
     def matrices(self, model: Any) -> dict[str, Matrix]:
         stacks = zip(LINEAR, (model.A, model.B, model.C, model.D), strict=True)
