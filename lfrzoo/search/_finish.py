@@ -68,7 +68,7 @@ class Finish:
             return ModalStart.after(parent, hypothesis, 3)(task)  # More data move it little.
         if not _work.uses_jacobian(hypothesis, task):
             return None if data.val else _run(parent, task, [ScaledLBFGS(steps, task.stop)])
-        if data.val is None and not parent.linear and structure.family.stops_early:
+        if data.val is None and structure.family.stops_early:
             # Many steps are safe only with some ten independent samples for each parameter.
             plenty = parent.independent * data.train.samples > 10 * parent.parameters
             steps = min(steps, FULL_STEPS if plenty else TRIAL_STEPS // 2)

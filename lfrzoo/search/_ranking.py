@@ -38,7 +38,9 @@ class Charges(NamedTuple):
 
     @classmethod
     def of(cls, outcomes: Sequence[Outcome], task: Task) -> "Charges":
-        leader, parameter = min(outcomes, key=lambda o: o.score.value), 0.0
+        # What a free run learns of the disturbances lowers its score, and is wrong besides.
+        bias, parameter = 2 * task.records.loop.hidden, 0.0
+        leader = min(outcomes, key=lambda o: _with_bias(o, bias))
         data = task.data(leader.hypothesis)
         if data.val is None or data.repeats:
             # The errors of one step are white, so they can pick the model whose errors tell how
@@ -48,10 +50,10 @@ class Charges(NamedTuple):
             counts = leader.score.independent * task.wiring.ny
             # Schwarz's criterion; or Akaike's, where the noise at least is new.
             parameter = np.mean((2 if data.val else np.log(np.maximum(counts, np.e))) / counts)
-        uncertainty = LEAST_UNCERTAINTY + np.mean(leader.score.independent**-0.5)
+        # A horizon at which even the leader is useless scores all alike, and adds no chance.
+        telling = leader.score.errors < 1
+        uncertainty = LEAST_UNCERTAINTY + np.mean(leader.score.independent**-0.5 * telling)
         luck = np.sqrt(2 * np.log(1 + sum(not o.linear for o in outcomes)))
-        # What a free run learns of the disturbances lowers its score, and is wrong besides.
-        bias = 2 * task.records.loop.hidden
         bending = _bending(outcomes, task, float(uncertainty))
         few = task.records.few_changes
         return cls(float(uncertainty), float(parameter), float(luck), bias, few, bending)
@@ -64,13 +66,13 @@ class Charges(NamedTuple):
         # A model that never settles leaves its gain undetermined, which is worse than any drift.
         doubts += 1.5 * o.score.unsettled
         units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
-        errors = o.score.errors + (0 if o.hypothesis.objective.gain else self.bias)
         charge = self.uncertainty * units + self.parameter * o.parameters
-        return (
-            np.log(errors).mean()
-            + charge
-            + (0 if o.hypothesis.objective.predicts else self.bending)
-        )
+        bending = 0 if o.hypothesis.objective.predicts else self.bending
+        return _with_bias(o, self.bias) + charge + bending
+
+
+def _with_bias(o: Outcome, bias: float) -> float:
+    return np.log(o.score.errors + (0 if o.hypothesis.objective.gain else bias)).mean()
 
 
 def _bending(outcomes: Sequence[Outcome], task: Task, uncertainty: float) -> float:
