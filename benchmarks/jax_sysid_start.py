@@ -25,12 +25,13 @@ def main(source: str, settings: dict, target: str) -> None:
         return rng.uniform(-1, 1, (rows, columns)) * np.sqrt(6 / (rows + columns))
 
     # The paper's schedulers: p = tanh(W v + b), with a tanh network beside it if there are layers.
-    nv = nx + u.shape[1]
-    values = [xavier(n_p, nv), np.zeros(n_p)]
+    # jax-sysid begins at its linear model only where p is small. Elsewhere that may be unstable.
+    nv, small = nx + u.shape[1], settings["first_p"]
+    values = [small * xavier(n_p, nv), np.zeros(n_p)]
     widths = [nv, *settings["hidden"]]
     for columns, rows in zip(widths, widths[1:], strict=False):  # noqa: RUF007
         values += [xavier(rows, columns), np.zeros(rows)]
-    values += [xavier(n_p, widths[-1])] if settings["hidden"] else []
+    values += [small * xavier(n_p, widths[-1])] if settings["hidden"] else []
 
     @jax.jit
     def schedule(x, u, values):
@@ -43,7 +44,7 @@ def main(source: str, settings: dict, target: str) -> None:
     model = qLPVModel(
         nx, y.shape[1], u.shape[1], n_p, schedule, values, feedthrough=True, seed=settings["seed"]
     )
-    model.loss(rho_x0=settings["rho"], rho_th=settings["rho"])
+    model.loss(rho_x0=settings["rho"], rho_th=settings["rho"], xsat=settings["xsat"])
     steps = dict(adam_epochs=settings["adam"], lbfgs_epochs=settings["lbfgs"])
     model.optimization(**steps, memory=20, iprint=-1)
     model.fit(y, u)
