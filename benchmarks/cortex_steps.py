@@ -20,7 +20,7 @@ DESIGNS = {
     "pid": dict(method="pid"),
     "lpv": dict(method="lpv"),
     "mpc": dict(method="mpc"),
-    "mpc, iterations=1, qp_iterations=3": dict(method="mpc", iterations=1, qp_iterations=3),
+    "mpc, iterations=1": dict(method="mpc", iterations=1),
 }
 
 

@@ -219,6 +219,21 @@ def test_c_gives_what_jax_gives(x64, library, case):
         np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-12)
 
 
+@needs_gcc
+def test_our_tanh_in_single_precision_is_right_to_a_few_roundings(tmp_path):
+    a = np.r_[np.geomspace(1e-30, 1e30, 3000), np.linspace(0, 12, 100_000), np.inf, np.nan]
+    a, compiler = np.r_[a, -a].astype(np.float32), Compiler()
+    lines = compiler.statements(lambda a: [jnp.tanh(a)], [("a", a)], ["out"])
+    work = ["static {} {}[{}];".format(*array) for array in compiler.work()]
+    parts = ["#include <math.h>", *work, *compiler.definitions(), "void f(float *a, float *out) {"]
+    text = Template("\n".join([*parts, *lines, "}"])).substitute(n="t", real="float", f="f")
+    (tmp_path / "t.c").write_text(text)
+    run("gcc", *STRICT.split(), "-shared", "-fPIC", "t.c", "-o", "t.so", "-lm", cwd=tmp_path)
+    ctypes.CDLL(str(tmp_path / "t.so")).f(a.ctypes, (found := np.zeros_like(a)).ctypes)
+    np.testing.assert_allclose(found, np.tanh(a.astype(float)), rtol=6e-7)
+    assert np.nanmax(abs(found)) == 1
+
+
 def test_loops_stay_loops_and_constants_and_dead_code_leave_no_trace():
     def function(X, v, steps):
         gain = jnp.linalg.eigvalsh(jnp.exp(A + A.T))

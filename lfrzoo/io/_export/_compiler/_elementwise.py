@@ -7,7 +7,7 @@ from ._graph import Operation
 _INFIX = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/"}
 _INFIX |= {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _LIBM = """acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log
-    log1p sin sinh sqrt tan tanh""".split()
+    log1p sin sinh sqrt tan""".split()
 _SAME = "copy copy_p name optimization_barrier stop_gradient".split()
 
 _ANY = {name: f"({{0}} {sign} {{1}})" for name, sign in _INFIX.items()}
@@ -31,6 +31,7 @@ _REAL |= {
     "rsqrt": "(1 / sqrt$f({0}))",
     "sign": "${n}_sign({0})",
     "square": "${n}_power({0}, 2)",
+    "tanh": "${n}_tanh({0})",
 }
 _INTEGER = _ANY | {
     "abs": "${n}_imax({0}, -{0})",
@@ -47,6 +48,16 @@ _INTEGER = _ANY | {
 _BOOLEAN = _INTEGER | {"not": "(!{0})"}
 ELEMENTWISE = {*_REAL, *_BOOLEAN, "convert_element_type", "integer_pow", "round", "select_n"}
 
+# A microcontroller's tanhf would take a sixth of a controller's step. So single precision takes the
+# [5/4] Padé approximant at a quarter of the argument and doubles it twice, to a few roundings.
+_TANH = """$real ${n}_tanh($real a)
+{
+    if (sizeof a > 4)
+        return tanh$f(a);
+    $real x = a / 4, s = x * x, p = x * (945 + s * (105 + s)), q = 945 + s * (420 + 15 * s);
+    $real p2 = 2 * p * q, q2 = p * p + q * q, t = 2 * p2 * q2 / (p2 * p2 + q2 * q2);
+    return s > 5 || t * t > 1 ? (a > 0 ? 1 : -1) : t;
+}"""
 # `fmax` and `fmin` would drop a NaN, which JAX hands on.
 HELPERS = {
     "max": "$real ${n}_max($real a, $real b) { return a > b || a != a ? a : b; }",
@@ -55,6 +66,7 @@ HELPERS = {
     "imin": "int ${n}_imin(int a, int b) { return a < b ? a : b; }",
     "sign": "$real ${n}_sign($real a) { return a > 0 ? 1 : a < 0 ? -1 : a; }",
     "power": "$real ${n}_power($real a, int n) { $real b = 1; while (n--) b *= a; return b; }",
+    "tanh": _TANH,
 }
 
 

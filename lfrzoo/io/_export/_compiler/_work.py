@@ -13,7 +13,7 @@ Nest = tuple[tuple[str, int | str, float | str], ...]
 _INDEX = re.compile(r"\[[^\[\]]*\]")
 _OPERATION = re.compile(r" [-+*/%<>=!&|^?]+ |\$\{n\}_\w+\(|\$f\(")
 # These two are single instructions.
-_CALL = re.compile(r"(?<!fabs)(?<!sqrt)\$f\(")
+_CALL = re.compile(r"(?<!fabs)(?<!sqrt)\$f\(|_tanh\(")
 
 
 class Work(NamedTuple):
