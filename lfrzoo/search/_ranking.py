@@ -40,7 +40,7 @@ class Charges(NamedTuple):
     def of(cls, outcomes: Sequence[Outcome], task: Task) -> "Charges":
         # What a free run learns of the disturbances lowers its score, and is wrong besides.
         bias, parameter = 2 * task.records.loop.hidden, 0.0
-        leader = min(outcomes, key=lambda o: _with_bias(o, bias))
+        leader = min(outcomes, key=lambda o: np.log(_errors(o, bias)).mean())
         data = task.data(leader.hypothesis)
         if data.val is None or data.repeats:
             # The errors of one step are white, so they can pick the model whose errors tell how
@@ -50,8 +50,8 @@ class Charges(NamedTuple):
             counts = leader.score.independent * task.wiring.ny
             # Schwarz's criterion; or Akaike's, where the noise at least is new.
             parameter = np.mean((2 if data.val else np.log(np.maximum(counts, np.e))) / counts)
-        # A horizon at which even the leader is useless scores all alike, and adds no chance.
-        telling = leader.score.errors < 1
+        # A horizon at which every model is useless scores them alike, and adds no chance.
+        telling = np.min([_errors(o, bias) for o in outcomes], axis=0) < 1
         uncertainty = LEAST_UNCERTAINTY + np.mean(leader.score.independent**-0.5 * telling)
         luck = np.sqrt(2 * np.log(1 + sum(not o.linear for o in outcomes)))
         bending = _bending(outcomes, task, float(uncertainty))
@@ -68,11 +68,11 @@ class Charges(NamedTuple):
         units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
         charge = self.uncertainty * units + self.parameter * o.parameters
         bending = 0 if o.hypothesis.objective.predicts else self.bending
-        return _with_bias(o, self.bias) + charge + bending
+        return np.log(_errors(o, self.bias)).mean() + charge + bending
 
 
-def _with_bias(o: Outcome, bias: float) -> float:
-    return np.log(o.score.errors + (0 if o.hypothesis.objective.gain else bias)).mean()
+def _errors(o: Outcome, bias: float) -> np.ndarray:
+    return o.score.errors + (0 if o.hypothesis.objective.gain else bias)
 
 
 def _bending(outcomes: Sequence[Outcome], task: Task, uncertainty: float) -> float:

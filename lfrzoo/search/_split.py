@@ -236,8 +236,10 @@ def _runs_down(track: Track, cut: int, off: Vector) -> bool:
         columns = np.c_[np.ones(len(y)), track.u, trend]
         return np.sum((y - columns @ np.linalg.lstsq(columns, y, rcond=None)[0]) ** 2, axis=0)
 
+    # A position also integrates its input, but that pushes both ways alike.
     total = np.cumsum(track.u - off, axis=0)
-    return bool(np.any(beyond & (unexplained(total) < unexplained(time))))
+    total = total[:, abs(total[-1]) > abs(track.u - off).sum(axis=0) / 2]
+    return bool(total.size and np.any(beyond & (unexplained(total) < unexplained(time))))
 
 
 def pieces(tracks: Sequence[Track], samples: float) -> list[tuple[int, int, int]]:

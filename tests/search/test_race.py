@@ -141,12 +141,11 @@ def test_a_store_that_runs_down_is_judged_within_its_range():
     assert lz.rmse(level, lz.predict(result.model, data)) < linear_error
 
 
-def test_a_short_record_with_a_random_walk_does_not_bend_the_gain():
-    gains = []
-    for seed in range(4):
-        rng = np.random.default_rng(seed)
-        u, walk = np.repeat(rng.uniform(-1, 1, 100), 5), np.cumsum(rng.normal(size=500)) / 40
-        data = lz.Dataset(u, lag(u, 4) + walk + E[:500] / 100)
-        model = lz.identify(data, family="lti", work=0.05).model
-        gains.append(held(model, 1, 300)[-1] - held(model, 0, 300)[-1])
-    assert gains == pytest.approx([1] * 4, abs=0.15)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_random_walk_that_held_out_data_cannot_show_does_not_bend_the_gain(seed):
+    """On these two records a free run scores about as well, with a gain 10 % off."""
+    rng = np.random.default_rng(seed)
+    u, walk = np.repeat(rng.uniform(-1, 1, 100), 5), np.cumsum(rng.normal(size=500)) / 40
+    data = lz.Dataset(u, lag(u, 4) + walk + E[:500] / 100)
+    model = lz.identify(data, family="lti", nx=1, delay=0).model
+    assert held(model, 1, 300)[-1] - held(model, 0, 300)[-1] == pytest.approx(1, abs=0.04)
