@@ -14,14 +14,14 @@ import lfrzoo as lz
 SEEDS = range(5)
 EFFORTS = {
     "msd": [dict(starts=1), dict(work=0.05), dict(work=0.1)],
-    "cmg": [dict(work=0.07), dict(work=0.1), dict(work=0.15)],
+    "cmg": [dict(starts=1), dict(work=0.1), dict(work=0.2)],
 }
 WINDOW = 50
 # The paper's iteration counts. jax-sysid's model is affine, and so needs two variables on the
 # mass-spring-damper. With less regularisation, its starts on the gyroscope diverge.
 SETTINGS = {
-    "msd": dict(nx=2, n_p=2, hidden=[], adam=1000, lbfgs=4000, rho=1e-4),
-    "cmg": dict(nx=5, n_p=3, hidden=[6, 6], adam=2000, lbfgs=4000, rho=1e-4),
+    "msd": dict(nx=2, n_p=2, hidden=[], adam=1000, lbfgs=4000, rho=1e-4, first_p=0.01),
+    "cmg": dict(nx=5, n_p=3, hidden=[6, 6], adam=2000, lbfgs=4000, rho=1e-4, first_p=0.01),
 }
 
 

@@ -16,7 +16,7 @@ parser.add_argument("--quick", action="store_true", help="run at a small size")
 parser.add_argument("--picture", metavar="PATH", help="draw the result in this PNG file")
 options = parser.parse_args()
 
-system, n = lz.systems.Gyroscope(), 2000 if options.quick else 10_000
+system, n = lz.systems.Gyroscope(), 5000 if options.quick else 10_000
 train, val, test = (system.generate(n, key=jr.key(i)) for i in range(3))
 sizes = dict(nx=2, n_p=1, eta=2, dependency="affine", hidden=())
 result = lz.identify(train, val, reads="d", starts=2 if options.quick else 6, **sizes)
