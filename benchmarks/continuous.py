@@ -64,7 +64,7 @@ def linear(seed: int) -> dict:
 
 
 def benchmark(name: str) -> dict:
-    """With no other settings. release.py has the discrete models."""
+    """With no other settings. The yardstick has the discrete models."""
     data = lz.zoo.benchmark(name)
     result = lz.identify(data.train, data.val, continuous=True)
     substeps = result.model._substeps(result.model.ts)

@@ -1,10 +1,10 @@
-"""Plants with many states: the fine steering mirror, a flexible structure, and how cost grows."""
+"""Plants with many states: a flexible structure, and how cost grows."""
 
 import time
 from functools import partial
 
 import numpy as np
-from common import describe, peak_gb, score
+from common import describe, score
 from scipy.signal import lfilter
 
 import lfrzoo as lz
@@ -14,13 +14,6 @@ from lfrzoo.training._objective import Objective
 from lfrzoo.training._problem import Iterate, Problem
 from lfrzoo.training._train import one_blas_thread
 from lfrzoo.training.stages._descent import Descent
-
-
-def mirror() -> dict:
-    """With no settings. The case zoo/mirror fits one model to all amplitudes."""
-    data = lz.zoo.benchmark("mirror-300mV")
-    result = lz.identify(data.train)
-    return {"error": data.score(result.model)["300mV"], "peak_gb": peak_gb()} | describe(result)
 
 
 def flexible(
@@ -78,7 +71,5 @@ def scaling() -> dict:
     }
 
 
-CASES = {
-    "large/mirror-300mV": mirror,
-    "large/scaling": scaling,
-} | {f"large/structure/{seed}": partial(structure, seed) for seed in range(3)}
+CASES = {"large/scaling": scaling}
+CASES |= {f"large/structure/{seed}": partial(structure, seed) for seed in range(3)}

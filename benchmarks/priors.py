@@ -1,6 +1,5 @@
 """What the engineer knows: stability by construction, bounds, and the group penalty."""
 
-import time
 from functools import partial
 
 import equinox as eqx
@@ -17,12 +16,12 @@ PLANTS = ("dryer", "glass-furnace", "wiener-hammerstein", "cascaded-tanks")
 SPARSITY = 3e-4
 
 
-def stability(name: str, stable: bool, seed: int, **options) -> dict:
+def stability(name: str) -> dict:
     data = lz.zoo.benchmark(name)
-    result = lz.identify(data.train, seed=seed, stable=stable, **options)
-    found = {"seed": seed, "test": score(result.model, data.tests["test"]), "notes": result.notes}
-    proof = {"certified": bool(lz.certify(result.model, lmi=False).stable)} if stable else {}
-    return found | proof | describe(result)
+    result = lz.identify(data.train, stable=True, work=1)
+    certified = bool(lz.certify(result.model, lmi=False).stable)
+    found = {"test": score(result.model, data.tests["test"]), "certified": certified}
+    return found | describe(result)
 
 
 def sparse(draw: int) -> dict:
@@ -32,30 +31,10 @@ def sparse(draw: int) -> dict:
     plant = lz.LFRPlant(5, 1, 1, (2,) * 4, lz.CayleyDzw(8, key=keys[0]), key=keys[1])
     scheduler = lz.LinearTanhScheduler(5, 1, 0, 4, key=keys[2])
     start = lz.SelfScheduledLFR(plant, scheduler, lz.Scaling.from_data(train))
-    stages, began = [lz.ObserverContinuation(10), lz.LevenbergMarquardt(50)], time.process_time()
+    stages = [lz.ObserverContinuation(10), lz.LevenbergMarquardt(50)]
     result = lz.fit(start, train, val, stages=stages, sparsity=SPARSITY)
-    return _sized(result, began) | {
-        "seed": draw,
-        "test": score(result.model, test),
-        "true": true[2],
-    }
-
-
-def searched(draw: int) -> dict:
-    """The rival of the penalty: the search, with nx and n_p left to it."""
-    (train, val, test), true = msd(draw)
-    began = time.process_time()
-    result = lz.identify(train, val, seed=draw, eta=2, dependency="rational", hidden=())
-    return _sized(result, began) | {
-        "seed": draw,
-        "test": score(result.model, test),
-        "true": true[2],
-    }
-
-
-def _sized(result: lz.FitResult, began: float) -> dict:
     sizes = {"nx": result.model.nx, "n_p": result.model.n_p}
-    return sizes | {"cpu_seconds": time.process_time() - began} | describe(result)
+    return sizes | {"seed": draw, "test": score(result.model, test), "true": true[2]}
 
 
 class Lag(eqx.Module):
@@ -85,12 +64,7 @@ def bounded() -> dict:
 
 
 CASES = {
-    **{
-        f"priors/{name}/{kind}/{seed}": partial(stability, name, kind == "stable", seed)
-        for name in PLANTS
-        for kind in ("free", "stable")
-        for seed in range(3)
-    },
-    **{f"priors/{f.__name__}/{i}": partial(f, i) for f in (sparse, searched) for i in range(3)},
+    **{f"priors/{name}/stable": partial(stability, name) for name in PLANTS},
+    "priors/sparse/0": partial(sparse, 0),
     "priors/bounds": bounded,
 }

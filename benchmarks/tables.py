@@ -106,7 +106,7 @@ def headline() -> str:
 def stable() -> str:
     rows = []
     for name in ("dryer", "glass-furnace", "wiener-hammerstein", "cascaded-tanks"):
-        own, free = SUITE[f"priors/{name}/stable/0"], by_default(name)[0]
+        own, free = SUITE[f"priors/{name}/stable"], by_default(name)[0]
         certified = "yes" if own["certified"] else "no"
         rows.append([f"`{name}`", f"{own['test']:.2f}", f"{free['bfr']:.2f}", certified])
     return table(["Record", "BFR, stable", "Free", "Certified"], rows)
@@ -124,10 +124,9 @@ def priors() -> str:
 
 
 def large() -> str:
-    one, every, growth = (SUITE[n] for n in ("large/mirror-300mV", "zoo/mirror", "large/scaling"))
+    every, growth = SUITE["zoo/mirror"], SUITE["large/scaling"]
     modes, longer = [e["bfr"] for e in runs("large/structure")], growth["ten_times_the_samples"]
     rows = {
-        "Mirror at 300 mV, no settings: error": f"{one['error']:.2f} %",
         "Mirror, all amplitudes, `budget=600`: mean error; that of its linear model": "; ".join(
             f"{np.mean([*every[key].values()]):.2f} %" for key in ("scores", "linear")
         ),
