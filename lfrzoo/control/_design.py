@@ -21,7 +21,7 @@ from ._margins import margins
 from ._pid_tuning import design_pid
 from ._region import ControlRegion, find_region
 from ._robust import Tradeoff
-from ._sticking import stand_in
+from ._sticking import linear_model, sticks
 from ._synthesis import design_lpv
 from ._trial import robustness
 from ._tuning import follow, within_rate_limit
@@ -36,8 +36,8 @@ _METHODS = {
 }
 _ATTEMPTS = 4
 _STICKS = (
-    "The model sticks, or has no steady states to design at, so the design is on its best linear "
-    "fit along the data. The friction then counts as a load."
+    "The model sticks, or has no steady states to design at, so the design is on a linear model "
+    "of the same data. The friction then counts as a load."
 )
 
 
@@ -167,7 +167,7 @@ def _survey(
 ) -> tuple[Estimator, ControlGoal, ControlRegion, Any]:
     """The estimator, the goal, the region and the states visited in the data.
 
-    A model that sticks gives way to its linear fit, if there is `estimate` to make its estimator.
+    A model that sticks gives way to a linear one, if there is `estimate` to make its estimator.
     """
     filter, region, refusal = estimator._filter, None, None
     goal, visited = read_goal(filter, records, **asked), follow(filter, records)[0]
@@ -175,7 +175,8 @@ def _survey(
         region = find_region(filter, goal, visited, y_range)
     except LfrzooError as error:
         refusal = error
-    if estimate is not None and (linear := stand_in(filter, visited, region)) is not None:
+    if estimate is not None and sticks(filter, visited, region):
+        linear = linear_model(filter.dynamics, records)
         estimator, goal, region, visited = _survey(estimate(linear), records, asked, y_range, None)
         region = replace(region, notes=(_STICKS, *region.notes))
     if region is None:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from .._precision import to_numpy
-from ..models._lti import LinearStateSpace
-from ..models._model import with_extras
+from ..data._dataset import Dataset
+from ..models._model import Model
+from ..search._identify import identify
 from ._dynamics import Local, UnitDynamics, linearise_at
 from ._kalman import KalmanFilter
 from ._region import ControlRegion
@@ -22,10 +23,17 @@ _ANYWHERE = 0.3
 _SAMPLES = 40
 
 
-def stand_in(
-    filter: KalmanFilter, visited: Visited, region: ControlRegion | None
-) -> LinearStateSpace | None:
-    """The best linear fit to the model along the data, if that is the better one to design on.
+def linear_model(dynamics: UnitDynamics, records: list[Dataset]) -> Model:
+    """Fitted to the records afresh, since the model's states may be no linear plant's."""
+    scaling = dynamics.scaling
+    labels: dict[str, Any] = {f"{g}_names": [c.name for c in getattr(scaling, g)] for g in "uyd"}
+    labels["units"] = {c.name: c.unit for c in (*scaling.u, *scaling.y, *scaling.d) if c.unit}
+    named = [Dataset(r.u, r.y, r.d if scaling.d else None, scaling.ts, **labels) for r in records]
+    return identify(named, family="lti", delay=dynamics.delay, work=0.1, progress=False).model
+
+
+def sticks(filter: KalmanFilter, visited: Visited, region: ControlRegion | None) -> bool:
+    """Whether the model's mean slopes along the data are better to design on than those at rest.
 
     `region` is `None` if the model's own steady states allow no design.
     """
@@ -53,9 +61,7 @@ def stand_in(
         suits = np.abs(takes).max() < _ANYWHERE
     else:
         suits = np.median(np.abs(answers(region.x, region.v, region.d))) < _STUCK
-    if not suits or np.mean(answers(*visited[:3]) > -_STUCK) < 0.9:
-        return None
-    return with_extras(LinearStateSpace(A, B, C, D, dynamics.scaling), delay=dynamics.delay)
+    return bool(suits and np.mean(answers(*visited[:3]) > -_STUCK) >= 0.9)
 
 
 @eqx.filter_jit
