@@ -133,14 +133,14 @@ def test_a_stick_stays_near_the_tilts_of_its_log_and_the_cart_has_no_offset(meth
 
 
 class Sticky(eqx.Module):
-    """An axis whose friction is a steep function of its speed, as a learned model has it."""
+    """An axis as a learned model has it: with steep friction, and a spare state that creeps."""
 
-    nx = 2
+    nx = 3
 
     def step(self, x, u, d):
         free = x[1] + (u[0] - 0.03 * x[1]) * 0.005 / 0.006
         speed = free - 0.058 * jnp.tanh(free / 0.0585)
-        return jnp.stack([x[0] + 0.005 * speed, speed]), x[:1]
+        return jnp.stack([x[0] + 0.005 * speed, speed, x[2] + 1e-4 * speed**2]), x[:1]
 
 
 def axis(x, u, d=None):
