@@ -38,7 +38,7 @@ def rows(suite: dict) -> list[list[str]]:
         title += ", code on disk" if side == "cached" else ""
         (their_time, theirs), points = target(name, suite[name]), curve(suite[name][side])
         reached = [point for point in points if sign * point[1] >= sign * theirs]
-        seconds, ours = min(reached) if reached else points[-1]
+        seconds, ours = min(reached) if reached else max(points, key=lambda p: sign * p[1])
         figures = f"{theirs:.2f}", f"{their_time:.0f}", f"{ours:.2f}", f"{seconds:.1f}"
         speed = f"{their_time / seconds:.1f}" if reached else "not reached"
         lines.append([title, peer, unit, *figures, speed])
@@ -59,7 +59,7 @@ def draw(suite: dict, path: Path = PICTURE) -> None:
         axes.plot(*zip(*curve(entry["ours"]), strict=True), "C0")
         axes.axhline(target(name, entry)[1], color="C1", linestyle=":")
         axes.set(title=title, xlabel="Seconds, with compilation", ylabel=unit, xscale="log")
-        axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
         axes.xaxis.set_major_formatter("{x:g}")
         axes.legend()
     figure.savefig(path, dpi=110)

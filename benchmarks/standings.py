@@ -23,8 +23,8 @@ def select(entries: list[dict], pattern: str, column: str) -> list[dict]:
 
 
 def table(header, rows) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    first, *rest = ("| " + " | ".join(map(str, line)) + " |" for line in (header, *rows))
+    return "\n".join([first, "|---" * len(header) + "|", *rest])
 
 
 def _cases(entries: list[dict], group: str) -> tuple[list[str], list[str]]:

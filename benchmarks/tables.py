@@ -82,7 +82,10 @@ def defaults() -> str:
 
 
 def rigs() -> str:
-    return standings.rigs(YARDSTICK)
+    found = standings.select(YARDSTICK, "rigs/*", "default")
+    rows = [f"- `{e['case'][5:]}`: {standings.measured(e) or 'right'}" for e in found]
+    right = f"{sum(e['score'] for e in found)} of {len(found)} are right."
+    return f"{right}\n\n" + "\n".join(rows)
 
 
 def plants() -> str:
@@ -165,13 +168,13 @@ def cache() -> str:
 
 
 def continuous() -> str:
-    swings, errors = (
-        [e[key] for e in runs(f"continuous/{name}")]
-        for name, key in (("pendulum", "test"), ("linear", "pole_error"))
+    swing, error = (
+        SUITE["continuous/pendulum/0"]["test"],
+        SUITE["continuous/linear/0"]["pole_error"],
     )
     rows = [
-        ["Pendulum: median / worst BFR", joined([median(swings), min(swings)]), "", ""],
-        ["Linear plant: worst error of a pole", f"{max(errors):.2%}".replace("%", " %"), "", ""],
+        ["Pendulum: BFR", joined([swing]), "", ""],
+        ["Linear plant: worst error of a pole", f"{error:.2%}".replace("%", " %"), "", ""],
     ]
     for label, name in (("Gyroscope: BFR", "cmg"), ("Tanks: RMSE, V", "cascaded-tanks")):
         own, ratio = SUITE[f"continuous/{name}"], SUITE[f"continuous/iteration/{name}"]["ratio"]
@@ -218,9 +221,9 @@ def argument() -> str:
     run, rows = results("control")["mass-spring-damper"], []
     for name in ("one rational variable", "two affine variables"):
         own, default = run[f"{name}, guarantee=True"], run[f"{name}, default"]
-        shown = f"{own['bound']:.2f}", f"{own['design CPU seconds']:.1f} s", f"{own['cost']:.3f}"
-        rows.append([name, "yes" if own["guaranteed"] else "no", *shown, f"{default['cost']:.3f}"])
-    return table(["Model", "Feasible", "Bound", "Design", "True cost", "Without guarantee"], rows)
+        bound = f"{own['bound']:.2f}" if own["guaranteed"] else "none"
+        rows.append([name, bound, f"{own['cost']:.3f}", f"{default['cost']:.3f}"])
+    return table(["Model", "Bound", "True cost", "Without guarantee"], rows)
 
 
 def c_step() -> str:
@@ -250,22 +253,21 @@ def excitation() -> str:
         own = [e for key, e in found.items() if name in ("All", key.partition("/")[0])]
         errors = [f"{median(e[test] for e in own):.2f}" for test in tests]
         ratios = [f"{median(e['designed'] / e[test] for e in own):.2f}" for test in tests[:2]]
-        rows.append([name, *errors, *ratios, f"{max(e['design CPU seconds'] for e in own):.1f}"])
+        rows.append([name, *errors, *ratios])
     header = ["Median error, %", "One hold", "Mixed", "Designed", "Over one hold", "Over mixed"]
-    return table([*header, "Longest design, CPU s"], rows)
+    longest = max(e["design CPU seconds"] for e in found.values())
+    return f"{table(header, rows)}\n\nThe longest design took {longest:.1f} s."
 
 
 def million() -> str:
     run = SUITE["million"]
     steps = run["seconds_per_step"]
-    growth = " / ".join(f"{v / steps['250000']:.1f}" for v in steps.values())
-    rows = [
-        ["Test BFR; the true system's", joined([run["test"], run["true"]]).replace(" /", ";")],
-        ["Peak memory of the process", f"{run['peak_gb']:.2f} GB"],
-        ["Time of `identify`", f"{run['seconds']:.0f} s"],
-        ["Relative time of one iteration on 0.25 / 0.5 / 1 million samples", growth],
-    ]
-    return table(["What", "Figure"], rows)
+    growth = " : ".join(f"{v / steps['250000']:.1f}" for v in steps.values())
+    return (
+        f"`identify` takes {run['seconds']:.0f} s and {run['peak_gb']:.2f} GB, for a test BFR of "
+        f"{run['test']:.2f} (true system: {run['true']:.2f}). Iterations on 0.25, 0.5 and 1 "
+        f"million samples take times of {growth}."
+    )
 
 
 def loop() -> str:
@@ -274,30 +276,30 @@ def loop() -> str:
     examples = read(RESULTS.with_name("loop.json"))["examples"]
     rows = [
         [label, *(f"{e[section][key]:.3g}" for e in examples.values())]
-        for section, key, label, _ in TABLE
+        for section, key, label, target in TABLE
+        if target  # The others are seconds, and checks that the programs agree.
     ]
     return table(["What", *examples], rows)
 
 
 def reading() -> str:
     cases = read(RESULTS.with_name("read_speed.json"))["cases"]
-    rows = [[name, f"{case['ratio']:.2f}"] for name, case in cases.items()]
-    return table(["A CSV file of a million rows", "`lz.read` over `pandas.read_csv`"], rows)
+    ratios = "; ".join(f"{name} {case['ratio']:.2f}" for name, case in cases.items())
+    return f"On a million rows, the time of `lz.read` over that of `pandas.read_csv`: {ratios}."
 
 
 def paper(system: str) -> str:
     true = joined(SUITE["paper/true/msd"]["scores"]) if system == "msd" else ""
-    rows = [["true system", joined(PAPER_TRUE[system]), "", true, "", true, "", ""]]
+    rows = [["true system", joined(PAPER_TRUE[system]), "", true, true, "", ""]]
     for key, (label, scores, time) in PAPER.items():
         if key.startswith(system):
             recipe, own = SUITE[f"paper/recipe/{key}"], runs(f"paper/identify/{key}")
             found, seconds = np.array([e["scores"] for e in own]), median(e["seconds"] for e in own)
-            reached = f"{np.sum(found[:, -1] >= scores[-1])} of {len(own)}"
+            reached = f"{np.sum(found[:, -1] >= scores[-1])}/{len(own)}"
             rows.append([label, joined(scores), time, joined(recipe["scores"])])
-            rows[-1] += [f"{recipe['starts']}, {recipe['seconds']:.0f} s"]
             rows[-1] += [joined(np.median(found, axis=0)), f"{found[:, -1].min():.2f}; {reached}"]
             rows[-1] += [f"{seconds:.0f} s"]
-    header = ["Model", "Published", "Time", "Its recipe", "Starts, time of one", "`identify`"]
+    header = ["Model", "Published", "Time", "Its recipe", "`identify`"]
     return table([*header, "Worst seed; seeds that reach the published", "Time"], rows)
 
 
@@ -316,7 +318,8 @@ def pid() -> str:
     found, rows = results("pid"), []
     for name, run in found.items():
         if "controller" in run:
-            rows.append([name, run["controller"], format(run["cost over the peer's"], ".2f")])
+            kind = run["controller"].replace(" control", "")
+            rows.append([name, kind, format(run["cost over the peer's"], ".2f")])
     return table(["Plant", "`design` chose", "Cost over the peer's"], rows)
 
 
@@ -368,27 +371,13 @@ def physics() -> str:
 
 
 def certificates() -> str:
-    rows = [
-        [
-            f"`{name}`",
-            box,
-            "yes" if c["well_posed"] else "not shown",
-            f"yes, gain ≤ {c['gain']:.3g}"
-            if c["stable"] and c["gain"]
-            else "yes"
-            if c["stable"]
-            else "not shown",
-            f"{100 * c['fraction']:.0f} %",
-            f"{c['worst_pole']:.4f}",
-        ]
-        for name in SYSTEMS
-        for box, c in zip(
-            ("whole", "shrunk"), map(SUITE[f"certify/{name}"].get, ("before", "after")), strict=True
-        )
-    ]
-    return table(
-        ["Model", "Box", "Well-posed", "Stable", "Certified part", "Worst frozen pole"], rows
-    )
+    rows = []
+    for name in SYSTEMS:
+        both = [SUITE[f"certify/{name}"][box] for box in ("before", "after")]
+        posed = "yes" if all(c["well_posed"] for c in both) else "not shown"
+        parts = " / ".join(f"{100 * c['fraction']:.0f}" for c in both)
+        rows.append([f"`{name}`", posed, parts, " / ".join(f"{c['worst_pole']:.4f}" for c in both)])
+    return table(["Model", "Well-posed", "Part certified stable, %", "Worst frozen pole"], rows)
 
 
 def versions() -> str:
