@@ -326,7 +326,7 @@ def pid() -> str:
 def simc() -> str:
     rows: dict[str, list[str]] = {}
     for name, run in results("pid").items():
-        if ratio := run.get("cost over SIMC's with its best b"):
+        if ratio := run.get("the same, if SIMC gets its best set-point weight"):
             rows.setdefault(name.rpartition(",")[0], []).append(f"{ratio:.2f}")
     return table(["In samples", "Over SIMC's PI", "Its PID"], [[k, *v] for k, v in rows.items()])
 
