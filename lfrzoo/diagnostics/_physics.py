@@ -28,7 +28,8 @@ def rest_samples(trial: Trial) -> list[RestSamples]:
         return []
     late = [[*map(np.roll, record.u.T, trial.delay)] for record in trial.records]
     u = np.hstack(late).T if physics.inputs else trial.x[:, :0]
-    d = np.concatenate([record.d for record in trial.records]) if physics.measured else u[:, :0]
+    measured = [record.d for record in trial.records if record.d is not None]
+    d = np.concatenate(measured) if physics.measured else u[:, :0]
     rows = slice(max(trial.delay, default=0), None, len(u) // _POINTS + 1)
 
     def sample(x: jax.Array, u: jax.Array, d: jax.Array) -> tuple[list[jax.Array], dict]:

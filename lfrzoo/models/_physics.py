@@ -10,7 +10,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -264,7 +264,7 @@ def physics_of(model: Any) -> Physics | None:
 
 def _number(name: str, value: Any) -> float:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not real or not -1e308 < value < 1e308:
+    if not (real and abs(cast(float, value)) < 1e308):
         raise LfrzooError(f"{name} is {value!r}; give a finite number")
     return float(value)
 

@@ -170,7 +170,8 @@ def _result(
     request, budget = standings.request, standings.request.budget
     # However short the time, the result is the user's model. If that fails, this raises the cause.
     for start in given_move.required(standings, lambda: plain(standings)):
-        standings.tried.append((start, start(dataclasses.replace(standings.task, stop=Stop()))))
+        if outcome := start(dataclasses.replace(standings.task, stop=Stop())):
+            standings.tried.append((start, outcome))
     winner, (final, task), linear = finish(standings, pool, began + budget - 0.7)
     ended = task.stop.reason() or ended
     # After this, the result goes without what can be had later, such as a covariance.

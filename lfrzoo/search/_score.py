@@ -177,9 +177,9 @@ def _unpredicted(residuals: Matrix, stream: Stream, horizon: int) -> Matrix:
         if stop - start > horizon:
             past = slice(start, stop - horizon)
             both = np.stack([residuals[past], stream.weight[past]], axis=1)
-            for mean, pole in zip(means, poles, strict=True):
+            for k, pole in enumerate(poles):
                 total, weight = lag(both, pole).swapaxes(0, 1)
-                mean[start + horizon : stop] = total / (weight + 1e-200)
+                means[k, start + horizon : stop] = total / (weight + 1e-200)
     left = residuals.copy()
     for i, rows in enumerate(stream.weight.T > 0):
         columns = means[:, rows, i].T
@@ -191,8 +191,9 @@ def independence(errors: Matrix) -> float:
     """The share of residuals that count as independent: 1 / Σ ρ², by Bartlett's formula."""
     error = np.clip(np.nan_to_num(errors), -1e6, 1e6)
     n, lags = len(error), min(len(error) // 4, 300)
-    spectrum = np.abs(rfft(error, next_fast_len(n + lags + 2), axis=0)) ** 2
-    correlation = irfft(spectrum.sum(axis=1), next_fast_len(n + lags + 2))[: lags + 1]
+    size = next_fast_len(n + lags + 2)
+    spectrum = np.abs(np.asarray(rfft(error, size, axis=0))) ** 2
+    correlation = np.asarray(irfft(spectrum.sum(axis=1), size))[: lags + 1]
     if not correlation[0] > 0:
         return 1.0
     # White noise alone adds 1/n to each squared correlation.

@@ -42,7 +42,7 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], identity: Any, *, optimise: bool = True):
         self._function, self._identity, self._lock = function, identity, threading.Lock()
-        self._options = {} if optimise else {"xla_backend_optimization_level": 0}
+        self._options: Any = {} if optimise else {"xla_backend_optimization_level": 0}
         self._compiled: Any = None
 
     def prepare(self, *args: Any, wait: bool) -> None:

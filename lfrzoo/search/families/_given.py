@@ -64,7 +64,7 @@ class Given(AbstractFamily):
     def freedom(self, model: Any, structure: Structure, wiring: Wiring) -> Vector:
         return natural_sizes(self.model)
 
-    def axes(self, *_: Any) -> Any:
+    def axes(self, *_: Any, **__: Any) -> Any:
         raise TypeError("a given model has no matrices that the search could grow")
 
     matrices = build = axes
