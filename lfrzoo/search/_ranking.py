@@ -26,6 +26,7 @@ class Charges(NamedTuple):
         luck: In uncertainties, the lead that the luckiest nonlinear candidate has by chance.
         bias: The error that feedback hides in a model that was trained by its free run.
         step_test: Whether the input changes only a few times.
+        proven: The assumptions that the data themselves bear out.
         bending: What slow disturbances surely add to a model that has no noise model.
     """
 
@@ -34,7 +35,8 @@ class Charges(NamedTuple):
     luck: float
     bias: float
     step_test: bool
-    bending: float = 0.0
+    proven: frozenset[str]
+    bending: float
 
     @classmethod
     def of(cls, outcomes: Sequence[Outcome], task: Task) -> "Charges":
@@ -55,12 +57,12 @@ class Charges(NamedTuple):
         uncertainty = LEAST_UNCERTAINTY + np.mean(leader.score.independent**-0.5 * telling)
         luck = np.sqrt(2 * np.log(1 + sum(not o.linear for o in outcomes)))
         bending = _bending(outcomes, task, float(uncertainty))
-        few = task.records.few_changes
-        return cls(float(uncertainty), float(parameter), float(luck), bias, few, bending)
+        few, proven = task.records.few_changes, frozenset(["closed_loop"] * task.records.loop.sure)
+        return cls(float(uncertainty), float(parameter), float(luck), bias, few, proven, bending)
 
     def rank(self, o: Outcome) -> float:
         """The score with all charges. An e-fold number of parameters costs one uncertainty."""
-        doubts = len(o.hypothesis.assumptions) + bool(o.fragile) + o.score.unstable
+        doubts = len(o.hypothesis.assumptions - self.proven) + bool(o.fragile) + o.score.unstable
         # Under a few steps, a free initial state can stand in for the response to them.
         doubts += self.step_test and o.structure.rest is None
         # A model that never settles leaves its gain undetermined, which is worse than any drift.

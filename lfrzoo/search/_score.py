@@ -4,7 +4,7 @@ It reads the plant's model alone. Every candidate gets the same kind of noise mo
 its own errors, so that none gains from how it was trained.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -77,6 +77,8 @@ def score(task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate
     if hypothesis.may_escape and records.loop.seen and not hypothesis.objective.predicts:
         errors[-1] += rectified(problem, iterate)
     unsettled = _unsettled(task, hypothesis, problem, iterate, errors[-1])
+    if data.innovations.size:
+        errors = np.sqrt(errors * error(_exogenous(residuals, data)))
     # Beside a model's free run, an error thirty times smaller matters to no one either.
     return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, unsettled)
 
@@ -180,16 +182,41 @@ def _unpredicted(residuals: Matrix, stream: Stream, horizon: int) -> Matrix:
             for k, pole in enumerate(poles):
                 total, weight = lag(both, pole).swapaxes(0, 1)
                 means[k, start + horizon : stop] = total / (weight + 1e-200)
+    return _left(residuals, stream, lambda i: means[:, :, i].T)
+
+
+def _exogenous(residuals: Matrix, data: Split) -> Matrix:
+    """What is left of the residuals, given the disturbances up to the same sample.
+
+    A controller passes the disturbances on to the input, so a wrong model can forecast them, and
+    gain at every horizon. But only the true one leaves nothing else (Van den Hof and Schrama 1993).
+    """
+    poles = 1 - 0.5 ** np.arange(7)
+    parts = data.scored.split(data.innovations)
+    means = np.concatenate([np.hstack([lag(part, pole) for pole in poles]) for part in parts])
+    return _left(residuals, data.scored, lambda _: means)
+
+
+def _left(residuals: Matrix, stream: Stream, columns: Callable[[int], Matrix]) -> Matrix:
+    """Each output's residuals, less their regression on its `columns`."""
     left = residuals.copy()
     for i, rows in enumerate(stream.weight.T > 0):
-        columns = means[:, rows, i].T
-        left[rows, i] -= columns @ np.linalg.lstsq(columns, left[rows, i], rcond=1e-10)[0]
+        own = columns(i)[rows]
+        left[rows, i] -= own @ np.linalg.lstsq(own, left[rows, i], rcond=1e-10)[0]
     return left
 
 
 def independence(errors: Matrix) -> float:
-    """The share of residuals that count as independent: 1 / Σ ρ², by Bartlett's formula."""
+    """The share of residuals that count as independent: 1 / Σ ρ², by Bartlett's formula.
+
+    A few glitches would make any residuals look white, so it is also taken with their peaks cut.
+    """
     error = np.clip(np.nan_to_num(errors), -1e6, 1e6)
+    peak = np.quantile(abs(error), 0.95, axis=0) if len(error) else 0
+    return min(_bartlett(error), _bartlett(np.clip(error, -2 * peak, 2 * peak)))
+
+
+def _bartlett(error: Matrix) -> float:
     n, lags = len(error), min(len(error) // 4, 300)
     size = next_fast_len(n + lags + 2)
     spectrum = np.abs(np.asarray(rfft(error, size, axis=0))) ** 2

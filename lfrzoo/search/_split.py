@@ -12,7 +12,7 @@ from .._errors import LfrzooError
 from ..data._sensor import Sensor
 from ..linear._arx import filled
 from ..linear._feedback import Loop, loop_in
-from ..simulation._stream import Stream, Track, Vector
+from ..simulation._stream import Matrix, Stream, Track, Vector
 from ..training._validation import AbstractValidation, HeldOut, Separate
 from ._glitches import Mask
 from ._hypothesis import CLIPPING, GLITCHES, WRAPS, Hypothesis
@@ -39,6 +39,7 @@ class Split:
             For every hypothesis, the suspected glitches are missing there.
         held: Which of those rows are held out.
         heads: Each training track, up to its first such row.
+        innovations: In a closed loop, what is new in the disturbances of each scored row.
     """
 
     train: Stream
@@ -47,6 +48,7 @@ class Split:
     scored: Stream
     held: Bool[np.ndarray, " time"]
     heads: list[Track]
+    innovations: Matrix
 
     @functools.cached_property
     def stress(self) -> Stream:
@@ -123,7 +125,7 @@ class Records:
 
     @functools.cached_property
     def loop(self) -> Loop:
-        return loop_in(self.sample) if self.factor == 1 else Loop(False, 0.0)
+        return loop_in(self.sample) if self.factor == 1 else Loop()
 
     def split(self, hypothesis: Hypothesis) -> Split:
         own = hypothesis.structure
@@ -178,6 +180,7 @@ class Records:
             val = Separate([own[i].part(first, stop) for i, first, stop in others], self.window)
         every = parts + [(i, first, stop, range(stop - first)) for i, first, stop in others]
         pairs = [*zip(tracks, rows, strict=True)]
+        logged = self.read(frozenset({GLITCHES, WRAPS})) if self.loop.joint else common
         return Split(
             Stream([_without(*pair) for pair in pairs]),
             val,
@@ -185,6 +188,7 @@ class Records:
             Stream([common[i].part(first, stop) for i, first, stop, _ in every]),
             np.concatenate([np.isin(np.arange(b - a), own) for _, a, b, own in every]),
             [track.part(0, own.start if own else None) for track, own in pairs],
+            np.concatenate([self.loop.innovations(logged[i].part(a, b)) for i, a, b, _ in every]),
         )
 
 
