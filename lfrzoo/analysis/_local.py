@@ -3,16 +3,18 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._errors import LfrzooError, warn
-from .._precision import in_float64, to_numpy
+from .._precision import in_float64
 from ..models._continuous import ContinuousModel
-from ..models._model import AbstractScaledModel, Model, first_state, for_stepping
+from ..models._model import Model, first_state, for_stepping
 from ..models._plant import AbstractPlant
+from ..simulation._compiled import Compiled
+from ..simulation._kernels import shared
+from ..simulation._layout import Layout, lay_out
 from ..simulation._prepare import unscaled, with_scaling
 from ._hold import held_lfr
 from ._matrices import (
@@ -170,8 +172,9 @@ def linearise(model: Model, x: Any = None, u: Any = None, d: Any = None) -> Loca
     s, ones = model.scaling, np.ones(model.nx)
     signals = [(v - s.offsets(group)) / s.scales(group) for group, v in (("u", u), ("d", d))]
     inner = with_scaling(for_stepping(model), unscaled(s))
-    rows, (x_next, y, p) = to_numpy(_differentiate(inner, x, *signals))
-    y, jacobian = y * s.scales("y") + s.offsets("y"), np.block([list(row) for row in rows])
+    layout, _, arrays = lay_out(inner, [False] * len(jax.tree.leaves(inner)))
+    *blocks, x_next, y, p = shared(_derivatives, layout, arrays)(arrays, x, *signals)
+    y, jacobian = y * s.scales("y") + s.offsets("y"), np.block([blocks[:3], blocks[3:]])
     jacobian *= np.r_[ones, s.scales("y")][:, None] / np.r_[ones, s.scales("u"), s.scales("d")]
     if not np.isfinite(jacobian).all():
         raise LfrzooError("the model has no finite derivative at this point; choose another point")
@@ -187,13 +190,15 @@ def _in_seconds(local: LocalModel, model: ContinuousModel) -> LocalModel:
     return dataclasses.replace(local, **rates, ts=None, continuous=True, dead_time=seconds)
 
 
-@eqx.filter_jit
-def _differentiate(model: AbstractScaledModel, x: Any, u: Any, d: Any) -> Any:
-    def step(x: Array, u: Array, d: Array) -> Any:
-        out = model._sample(x, u, d)
+def _derivatives(layout: Layout) -> Compiled:
+    """The Jacobians of x⁺ and y in x, u and d; then x⁺, y and p."""
+
+    def step(arrays: list[Array], x: Array, u: Array, d: Array) -> Any:
+        out = layout.build([], arrays)._sample(x, u, d)
         return out[:2], out
 
-    return jax.jacfwd(step, argnums=(0, 1, 2), has_aux=True)(x, u, d)
+    both = jax.jacfwd(step, argnums=(1, 2, 3), has_aux=True)
+    return Compiled(lambda *args: jax.tree.leaves(both(*args)), ("linearise", layout))
 
 
 def _local(jacobian: np.ndarray, model: Any, **point: Any) -> LocalModel:

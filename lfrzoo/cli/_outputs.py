@@ -58,9 +58,9 @@ def load_model(path: str) -> "AbstractScaledModel":
 
 def write_report(args: argparse.Namespace, subject: Any, data: Any, train: Any = None) -> None:
     """The page that --report asks for, if it does."""
-    from ..report._page import report
-
     if args.report:
+        from ..report._page import report
+
         command = command_line(args)
         report(subject, data, args.report, train=train, command=command, window=args.window)
 

@@ -97,8 +97,8 @@ def _asymmetry(joint: Arx, nu: int) -> float:
     """How much more the outputs tell of the same sample's inputs than the reverse, for each input.
 
     Gaussian signals tell as much either way. Others show cause and effect, since the right order
-    leaves sources of less entropy (Hyvärinen and Smith 2013). Set points move in rare jumps, between
-    which a controller's answer is nearly exact, so the inputs' regressions discount outliers.
+    leaves sources of less entropy (Hyvärinen and Smith 2013). Set points move in rare jumps,
+    between which a controller's answer is nearly exact, so the inputs' regressions discount outliers.
     """
     rows = joint.rows[:: len(joint.rows) // _ROWS[1] + 1]
     past = np.c_[np.ones(len(rows)), rows[:, 1:].reshape(len(rows), -1)]

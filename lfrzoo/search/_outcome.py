@@ -12,6 +12,7 @@ from ..simulation._stream import Matrix, Vector
 from ..training._problem import Iterate, Problem
 from ..training._result import Checkpoint, StageStatus
 from ..training._train import Run
+from ._glitches import outliers
 from ._hypothesis import Hypothesis
 from ._score import Score, independence, score
 from ._split import Origin, Split
@@ -98,6 +99,7 @@ def conclude(
         fragile = is_fragile(
             problem.simulator, *run.iterate, data.stress, hull, structure.family.far
         )
+    errors = problem.errors(run.iterate)
     free_x0 = sum(not structure.rests(origin) for origin in data.origins[:1]) * structure.own
     return Outcome(
         hypothesis,
@@ -109,7 +111,7 @@ def conclude(
         best,
         score(task, hypothesis, problem, run.iterate),
         structure.family.parameters(structure, task.wiring) + free_x0,
-        independence(problem.errors(run.iterate)),
+        independence(np.where(outliers(errors), 0, errors)),  # Glitches would look white.
         fragile,
         (*past, *history[bool(past) :]),
         run.status,

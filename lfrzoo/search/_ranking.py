@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..simulation._stream import Vector
 from ._hypothesis import Hypothesis
 from ._outcome import Outcome
 from ._request import Request
@@ -21,15 +22,17 @@ class Charges(NamedTuple):
     """What a candidate pays, in the units of the score, so that the simplest of equals wins.
 
     Attributes:
-        uncertainty: That of the score.
+        weights: Those of the horizons, each inverse to the uncertainty of its error.
+        uncertainty: That of the weighted score.
         parameter: The charge for each parameter, where the scored data cannot show overfitting.
         luck: In uncertainties, the lead that the luckiest nonlinear candidate has by chance.
         bias: The error that feedback hides in a model that was trained by its free run.
         step_test: Whether the input changes only a few times.
         proven: The assumptions that the data themselves bear out.
-        bending: What slow disturbances surely add to a model that has no noise model.
+        bending: What slow disturbances surely add beyond the first horizon, without a noise model.
     """
 
+    weights: Vector
     uncertainty: float
     parameter: float
     luck: float
@@ -41,28 +44,40 @@ class Charges(NamedTuple):
     @classmethod
     def of(cls, outcomes: Sequence[Outcome], task: Task) -> "Charges":
         # What a free run learns of the disturbances lowers its score, and is wrong besides.
-        bias, parameter = 2 * task.records.loop.hidden, 0.0
-        leader = min(outcomes, key=lambda o: np.log(_errors(o, bias)).mean())
+        bias = 2 * task.records.loop.hidden
+        errors = np.array([_errors(o, bias) for o in outcomes])
+        leader = outcomes[np.argmin(np.log(errors).mean(axis=1))]
         data = task.data(leader.hypothesis)
-        if data.val is None or data.repeats:
+        if in_sample := data.val is None or data.repeats:
             # The errors of one step are white, so they can pick the model whose errors tell how
             # many samples are independent at the other horizons.
             each = np.log(data.train.samples) / data.train.samples
             leader = min(outcomes, key=lambda o: np.log(o.score.errors[0]) + each * o.parameters)
-            counts = leader.score.independent * task.wiring.ny
-            # Schwarz's criterion; or Akaike's, where the noise at least is new.
-            parameter = np.mean((2 if data.val else np.log(np.maximum(counts, np.e))) / counts)
+        precisions, counts = (
+            leader.score.independent**0.5,
+            leader.score.independent * task.wiring.ny,
+        )
+        weights = precisions / precisions.sum()
+        # Schwarz's criterion; or Akaike's, where the noise at least is new.
+        prices = (2 if data.val else np.log(np.maximum(counts, np.e))) / counts
         # A horizon at which every model is useless scores them alike, and adds no chance.
-        telling = np.min([_errors(o, bias) for o in outcomes], axis=0) < 1
-        uncertainty = LEAST_UNCERTAINTY + np.mean(leader.score.independent**-0.5 * telling)
-        luck = np.sqrt(2 * np.log(1 + sum(not o.linear for o in outcomes)))
-        bending = _bending(outcomes, task, float(uncertainty))
-        few, proven = task.records.few_changes, frozenset(["closed_loop"] * task.records.loop.sure)
-        return cls(float(uncertainty), float(parameter), float(luck), bias, few, proven, bending)
+        uncertainty = float(LEAST_UNCERTAINTY + weights @ ((errors.min(axis=0) < 1) / precisions))
+        return cls(
+            weights,
+            uncertainty,
+            float(weights @ prices) if in_sample else 0.0,
+            float(np.sqrt(2 * np.log(1 + sum(not o.linear for o in outcomes)))),
+            bias,
+            task.records.few_changes,
+            frozenset({"closed_loop"} if task.records.loop.sure else ()),
+            float(weights[1:].sum()) * _bending(outcomes, task, uncertainty),
+        )
 
     def rank(self, o: Outcome) -> float:
         """The score with all charges. An e-fold number of parameters costs one uncertainty."""
         doubts = len(o.hypothesis.assumptions - self.proven) + bool(o.fragile) + o.score.unstable
+        if "drift" in o.hypothesis.assumptions:  # If that were all, its errors would be white.
+            doubts += 1 - o.independent
         # Under a few steps, a free initial state can stand in for the response to them.
         doubts += self.step_test and o.structure.rest is None
         # A model that never settles leaves its gain undetermined, which is worse than any drift.
@@ -70,7 +85,7 @@ class Charges(NamedTuple):
         units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
         charge = self.uncertainty * units + self.parameter * o.parameters
         bending = 0 if o.hypothesis.objective.predicts else self.bending
-        return np.log(_errors(o, self.bias)).mean() + charge + bending
+        return self.weights @ np.log(_errors(o, self.bias)) + charge + bending
 
 
 def _errors(o: Outcome, bias: float) -> np.ndarray:

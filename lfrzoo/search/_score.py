@@ -207,16 +207,8 @@ def _left(residuals: Matrix, stream: Stream, columns: Callable[[int], Matrix]) -
 
 
 def independence(errors: Matrix) -> float:
-    """The share of residuals that count as independent: 1 / Σ ρ², by Bartlett's formula.
-
-    A few glitches would make any residuals look white, so it is also taken with their peaks cut.
-    """
+    """The share of residuals that count as independent: 1 / Σ ρ², by Bartlett's formula."""
     error = np.clip(np.nan_to_num(errors), -1e6, 1e6)
-    peak = np.quantile(abs(error), 0.95, axis=0) if len(error) else 0
-    return min(_bartlett(error), _bartlett(np.clip(error, -2 * peak, 2 * peak)))
-
-
-def _bartlett(error: Matrix) -> float:
     n, lags = len(error), min(len(error) // 4, 300)
     size = next_fast_len(n + lags + 2)
     spectrum = np.abs(np.asarray(rfft(error, size, axis=0))) ** 2

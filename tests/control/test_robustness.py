@@ -184,7 +184,7 @@ class Inlet(eqx.Module):
         return x + 0.05 * (0.5 * u + d - x), x
 
 
-@pytest.mark.parametrize("method", [pytest.param("mpc", marks=pytest.mark.slow), "lpv"])
+@pytest.mark.parametrize("method", ["mpc", "lpv"])
 @pytest.mark.slow
 def test_a_measured_disturbance_is_fed_forward(method):
     rng, model, x = np.random.default_rng(0), Inlet(), [45.0]

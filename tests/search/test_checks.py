@@ -55,7 +55,7 @@ def judged(model, given=()):
 
 
 def best(*outcomes):
-    return min(outcomes, key=Charges(0.1, 0, 0, 0, False, frozenset(), 0).rank)
+    return min(outcomes, key=Charges(np.full(5, 0.2), 0.1, 0, 0, 0, False, frozenset(), 0).rank)
 
 
 def test_a_model_that_blows_up_under_shuffled_inputs_loses_a_tie_and_is_guarded():

@@ -210,7 +210,7 @@ class _Code:
         operations, calls = self.work[0]
         work = "has a loop with no known bound"
         if math.isfinite(operations):
-            work = f"takes at most {operations:,} operations, {calls:,} of them calls of math.h"
+            work = f"takes at most {operations:,} operations, {calls:,} of them calls such as tanh"
         return f"RAM: {ram:,} bytes of state, and no heap. A step {work}."
 
 

@@ -17,7 +17,7 @@ _CALL = re.compile(r"(?<!fabs)(?<!sqrt)\$f\(|_tanh\(")
 
 
 class Work(NamedTuple):
-    """`operations` are arithmetic, comparisons and stores; `calls` are those of math.h in them."""
+    """`operations` are arithmetic, comparisons and stores; `calls` are those like tanh in them."""
 
     operations: float = 0
     calls: float = 0
