@@ -77,7 +77,7 @@ class Charges(NamedTuple):
         """The score with all charges. An e-fold number of parameters costs one uncertainty."""
         doubts = len(o.hypothesis.assumptions - self.proven) + bool(o.fragile) + o.score.unstable
         if "drift" in o.hypothesis.assumptions:  # If that were all, its errors would be white.
-            doubts += 1 - o.independent
+            doubts -= np.log(o.independent)
         # Under a few steps, a free initial state can stand in for the response to them.
         doubts += self.step_test and o.structure.rest is None
         # A model that never settles leaves its gain undetermined, which is worse than any drift.
