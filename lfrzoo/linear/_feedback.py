@@ -33,7 +33,6 @@ class Loop(NamedTuple):
 
     Attributes:
         seen: Whether the input seems to answer the output.
-        sure: Whether it does so within the same sample, beyond doubt.
         hidden: The variance of the disturbances that it surely keeps from the outputs. A model
             that is trained by its free run learns them from the input, as if they were the plant.
         joint: The autoregression of inputs and outputs, if what is new in the outputs is known to
@@ -41,7 +40,6 @@ class Loop(NamedTuple):
     """
 
     seen: bool = False
-    sure: bool = False
     hidden: float = 0.0
     joint: Arx | None = None
 
@@ -70,9 +68,10 @@ def loop_in(tracks: Sequence[Track]) -> Loop:
         return Loop()
     controller = np.linalg.lstsq(of_y, of_u, rcond=1e-9)[0]
     hidden = _hidden(joint, controller)
-    sure = bool(asymmetry > _HALF or hidden > 0)
+    # Either the controller surely answers within the sample, or next to nothing happens within it.
+    at_once = asymmetry > _HALF or hidden > 0
     weak = np.all((of_y @ controller).var(axis=0) <= _WEAK * of_u.var(axis=0))
-    return Loop(True, sure, hidden, joint if moves and (sure or weak) else None)
+    return Loop(True, hidden, joint if moves and (at_once or weak) else None)
 
 
 def _joined(track: Track) -> Track:

@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
         origins: Where the tracks of `x0` begin.
         parameters: The number of values that the data had to determine.
         independent: The share of its training errors that are independent.
+        spiky: Whether some of them stand far out, as glitches do. Those do not count above.
         fragile: Whether it fails the stress test, or `None` if none applies.
         steps: The steps of training that it took, in all its attempts.
         pace: The seconds that it takes to simulate one sample.
@@ -45,6 +46,7 @@ class Outcome(NamedTuple):
     score: Score
     parameters: int
     independent: float
+    spiky: bool
     fragile: bool | None
     history: tuple[Checkpoint, ...]
     status: tuple[StageStatus, ...]
@@ -99,7 +101,7 @@ def conclude(
         fragile = is_fragile(
             problem.simulator, *run.iterate, data.stress, hull, structure.family.far
         )
-    errors = problem.errors(run.iterate)
+    spikes = outliers(errors := problem.errors(run.iterate))
     free_x0 = sum(not structure.rests(origin) for origin in data.origins[:1]) * structure.own
     return Outcome(
         hypothesis,
@@ -111,7 +113,8 @@ def conclude(
         best,
         score(task, hypothesis, problem, run.iterate),
         structure.family.parameters(structure, task.wiring) + free_x0,
-        independence(np.where(outliers(errors), 0, errors)),  # Glitches would look white.
+        independence(np.where(spikes, 0, errors)),
+        bool(spikes.any()),
         fragile,
         (*past, *history[bool(past) :]),
         run.status,

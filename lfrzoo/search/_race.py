@@ -113,23 +113,9 @@ class Race:
                 for rival in move(standings, leader):
                     if rival != leader.hypothesis and self._open and self._is_new(rival, leader):
                         self._challenge(leader, rival)
-            if linear:
-                self._combine()
             leader = standings.best(linear)
             nearby = [h for h in delay.neighbours(standings, leader) if self._is_new(h, leader)]
             self._train([_retrained(leader, rival, TRIAL_STEPS // 3) for rival in nearby])
-
-    def _combine(self) -> None:
-        """Two assumptions may win together, though neither can pay its charge alone."""
-        standings = self._standings
-        closest = min(standings.outcomes(True), key=lambda o: o.score.value)
-        for move in ASSUMPTIONS:
-            for rival in move(standings, closest):
-                more = rival.assumptions > closest.hypothesis.assumptions
-                near = rival.structure.delay == closest.structure.delay
-                tried = any(start.hypothesis.kind == rival.kind for start, _ in standings.tried)
-                if more and near and not tried and _can_retrain(closest, rival) and self._open:
-                    self._train([_retrained(closest, rival, TRIAL_STEPS)])
 
     def _challenge(self, leader: Outcome, rival: Hypothesis) -> None:
         """Retrain the leader as the rival. A linear rival also gets starts of its own."""

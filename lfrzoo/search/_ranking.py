@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..simulation._stream import Vector
-from ._hypothesis import Hypothesis
+from ._hypothesis import GLITCHES, Hypothesis
 from ._outcome import Outcome
 from ._request import Request
 from ._task import Task
@@ -69,13 +69,15 @@ class Charges(NamedTuple):
             float(np.sqrt(2 * np.log(1 + sum(not o.linear for o in outcomes)))),
             bias,
             task.records.few_changes,
-            frozenset({"closed_loop"} if task.records.loop.sure else ()),
+            _proven(outcomes, task),
             float(weights[1:].sum()) * _bending(outcomes, task, uncertainty),
         )
 
     def rank(self, o: Outcome) -> float:
         """The score with all charges. An e-fold number of parameters costs one uncertainty."""
         doubts = len(o.hypothesis.assumptions - self.proven) + bool(o.fragile) + o.score.unstable
+        # In a proven loop, it is the free run that assumes something: that no disturbance acts.
+        doubts += "closed_loop" in self.proven - o.hypothesis.assumptions
         if "drift" in o.hypothesis.assumptions:  # If that were all, its errors would be white.
             doubts -= np.log(o.independent)
         # Under a few steps, a free initial state can stand in for the response to them.
@@ -92,14 +94,25 @@ def _errors(o: Outcome, bias: float) -> np.ndarray:
     return o.score.errors + (0 if o.hypothesis.objective.gain else bias)
 
 
+def _proven(outcomes: Sequence[Outcome], task: Task) -> frozenset[str]:
+    """A controller that is seen to answer, and glitches that even the best model cannot follow."""
+    as_logged = [o for o in outcomes if GLITCHES not in o.hypothesis.faults]
+    spiky = bool(as_logged) and min(as_logged, key=lambda o: o.score.value).spiky
+    found = {
+        "closed_loop": bool(task.records.loop.joint),
+        GLITCHES: spiky and task.records.suspected,
+    }
+    return frozenset(name for name, proven in found.items() if proven)
+
+
 def _bending(outcomes: Sequence[Outcome], task: Task, uncertainty: float) -> float:
     """The error of estimation that held-out data are too few to show.
 
     With r parameters for each independent error, a free run mistakes the share r of the
     disturbances for the plant. As r nears 1 the held-out data have no independent error left to
-    show that, so about the share r of it goes unseen. The least r of the best free runs counts.
+    show that, so about the share r of it goes unseen. The least r of the best linear models counts.
     """
-    free = [o for o in outcomes if not o.hypothesis.objective.predicts]
+    free = [o for o in outcomes if o.linear and not o.hypothesis.objective.predicts]
     if not free or task.records.few_changes:  # Schwarz's criterion has priced the parameters.
         return 0.0
     best = min(o.score.value for o in free) + uncertainty

@@ -16,6 +16,7 @@ from ..simulation._limits import WINDOW, wild
 from ..simulation._observer import kalman_gain
 from ..simulation._stream import Matrix, Stream, Track, Vector
 from ..training._problem import Iterate, Problem
+from ._constraints import NoFeedthrough
 from ._hypothesis import Hypothesis
 from ._split import Split
 from ._stress import ellipsoid, guarded, memory, rectified
@@ -69,16 +70,18 @@ def score(task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate
     if wild(residuals := residuals_from(list(iterate.x0))).any():
         return Score(np.full(HORIZONS, np.inf), np.ones(HORIZONS), unstable, 0.0)
     horizons = np.geomspace(1, np.diff(stream.edges).max(), HORIZONS).round().astype(int)
-    left = [_unpredicted(residuals, stream, horizon) for horizon in horizons]
-    errors = np.array([*map(error, left)])
-    counts = np.array([independence(e[held]) for e in left]) * known[held].sum(axis=0).mean()
+    ahead = [_unpredicted(residuals, stream, horizon) for horizon in horizons]
+    errors = np.array([*map(error, ahead)])
+    counts = np.array([independence(e[held]) for e in ahead]) * known[held].sum(axis=0).mean()
     if task.may_misuse_x0(hypothesis):  # One window is a small sample, so it may be twice as bad.
         errors[-1] = max(errors[-1], error(residuals_from([])) / 2)
     if hypothesis.may_escape and records.loop.seen and not hypothesis.objective.predicts:
         errors[-1] += rectified(problem, iterate)
     unsettled = _unsettled(task, hypothesis, problem, iterate, errors[-1])
     if data.innovations.size:
-        errors = np.sqrt(errors * error(_exogenous(residuals, data)))
+        # Distortion can pass for a disturbance, so a small share of all the error always counts.
+        left = error(_exogenous(residuals, data, hypothesis)) + errors[-1] / 30
+        errors = np.sqrt(errors * left)
     # Beside a model's free run, an error thirty times smaller matters to no one either.
     return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, unsettled)
 
@@ -185,16 +188,21 @@ def _unpredicted(residuals: Matrix, stream: Stream, horizon: int) -> Matrix:
     return _left(residuals, stream, lambda i: means[:, :, i].T)
 
 
-def _exogenous(residuals: Matrix, data: Split) -> Matrix:
+def _exogenous(residuals: Matrix, data: Split, hypothesis: Hypothesis) -> Matrix:
     """What is left of the residuals, given the disturbances up to the same sample.
 
     A controller passes the disturbances on to the input, so a wrong model can forecast them, and
     gain at every horizon. But only the true one leaves nothing else (Van den Hof and Schrama 1993).
     """
+    stream, new = data.scored, data.innovations
+    if not hypothesis.structure.family.linear:  # What it foretells of them is no disturbance.
+        y_hat = stream.y - residuals
+        columns = [np.roll(np.c_[stream.u, stream.y, y_hat], k, axis=0) for k in range(1, 9)]
+        past = np.hstack([*columns, y_hat] if hypothesis.has(NoFeedthrough) else columns)
+        new = _left(new, stream, lambda _: past)
     poles = 1 - 0.5 ** np.arange(7)
-    parts = data.scored.split(data.innovations)
-    means = np.concatenate([np.hstack([lag(part, pole) for pole in poles]) for part in parts])
-    return _left(residuals, data.scored, lambda _: means)
+    means = [np.hstack([lag(part, pole) for pole in poles]) for part in stream.split(new)]
+    return _left(residuals, stream, lambda _: np.concatenate(means))
 
 
 def _left(residuals: Matrix, stream: Stream, columns: Callable[[int], Matrix]) -> Matrix:
