@@ -1,4 +1,4 @@
-"""Outputs that jump away and back, faster than anything around them moves."""
+"""Outputs that jump away and back faster than anything around them moves, or that freeze."""
 
 from collections.abc import Sequence
 
@@ -11,6 +11,7 @@ Mask = Bool[np.ndarray, "time ny"]
 
 # In typical steps between samples. White Gaussian noise gets that far once in 10⁸ samples.
 _FAR = 6.0
+_FROZEN = 6  # If a tenth of the steps are zero, chance gives so many in a row once in 10⁶ samples.
 _NEGLIGIBLE = 1e-3  # Of the output's deviation: finer than any sensor's fault.
 
 
@@ -50,8 +51,28 @@ def _abrupt(found: np.ndarray, off: Vector, values: Vector) -> np.ndarray:
     return found
 
 
+def _frozen(values: Vector) -> np.ndarray:
+    """The runs in which a noisy signal repeats one value, and then jumps to catch up."""
+    steps, found = np.abs(np.diff(values)), np.zeros(len(values), bool)
+    edges = np.diff(steps == 0, prepend=False, append=False).nonzero()[0].reshape(-1, 2)
+    runs = [(first, last) for first, last in edges if last - first >= _FROZEN]
+    ties = np.sum(steps == 0) - sum(last - first for first, last in runs)
+    if (moves := np.sum(steps > 0)) <= len(steps) / 2 or ties > moves / 10:
+        return found
+    low, high = np.nanmin(values), np.nanmax(values)
+    for first, last in runs:
+        before, after = steps[max(first - 10, 0) : first], steps[last : last + 10]
+        noisy = np.any(before[-3:] > _NEGLIGIBLE**2)  # An exact signal may settle.
+        # A clipped signal comes close to its limit, and a sensor that drops out does not.
+        off = np.abs(values - values[first])
+        clipped = values[first] in (low, high) and np.any((off > 0) & (off < (high - low) / 20))
+        jumps = np.any(after[:1] > _FAR * np.nanmedian(np.r_[before, after]))
+        found[first : last + 1] = noisy and jumps and not clipped
+    return found
+
+
 def glitches(tracks: Sequence[Track]) -> list[Mask]:
-    """The spikes of each track's outputs, but for those with which they answer an input."""
+    """The spikes of each track's outputs, but for answers to an input; and where they freeze."""
     u, y = (np.concatenate([getattr(track, group) for track in tracks]) for group in "uy")
     low, high = np.nanquantile(y, [0.1, 0.9], axis=0)
     found = np.concatenate([spikes(track.y, _NEGLIGIBLE * (high - low)) for track in tracks])
@@ -62,6 +83,7 @@ def glitches(tracks: Sequence[Track]) -> list[Mask]:
         weights = np.linalg.lstsq(recent.T @ recent, recent.T @ y[rows, i], rcond=1e-9)[0]
         own = _off_median(y[rows, i])
         found[rows, i] &= np.abs(own - _off_median(recent @ weights)) > np.abs(own) / 2
+    found |= np.concatenate([np.apply_along_axis(_frozen, 0, track.y) for track in tracks])
     return np.split(found, np.cumsum([track.length for track in tracks])[:-1])
 
 

@@ -80,7 +80,7 @@ def score(task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate
     unsettled = _unsettled(task, hypothesis, problem, iterate, errors[-1])
     if data.innovations.size:
         # Distortion can pass for a disturbance, so a small share of all the error always counts.
-        left = error(_exogenous(residuals, data, hypothesis)) + errors[-1] / 30
+        left = error(_exogenous(residuals, data, hypothesis)) + np.median(errors) / 30
         errors = np.sqrt(errors * left)
     # Beside a model's free run, an error thirty times smaller matters to no one either.
     return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, unsettled)
@@ -166,7 +166,7 @@ def _disturbance(residuals: Matrix, data: Split, problem: Problem, iterate: Iter
     time = (time - _mean(time, trained)) * known * data.held.any()
     slopes = _mean(time * residuals, trained) / (_mean(time**2, trained) + 1e-300)
     own = np.sqrt(memory(problem, iterate, np.ones((span, stream.sizes[0])))) / (3 * span)
-    trend = time * (slopes - np.clip(slopes, -own, own))
+    trend = time * slopes * np.maximum(1 - own**2 / (slopes**2 + 1e-300), 0)
     left = (residuals - offset) * known
     return offset + trend * (np.sum((left - trend) ** 2, axis=0) < np.sum(left**2, axis=0))
 
@@ -200,7 +200,7 @@ def _exogenous(residuals: Matrix, data: Split, hypothesis: Hypothesis) -> Matrix
         columns = [np.roll(np.c_[stream.u, stream.y, y_hat], k, axis=0) for k in range(1, 9)]
         past = np.hstack([*columns, y_hat] if hypothesis.has(NoFeedthrough) else columns)
         new = _left(new, stream, lambda _: past)
-    poles = 1 - 0.5 ** np.arange(7)
+    poles = np.r_[1 - 0.4 ** np.arange(7), 1]
     means = [np.hstack([lag(part, pole) for pole in poles]) for part in stream.split(new)]
     return _left(residuals, stream, lambda _: np.concatenate(means))
 

@@ -56,6 +56,14 @@ def test_glitches_are_found_and_nothing_else(y):
     assert np.flatnonzero(glitches(track(u, spoilt))[0]).tolist() == rows
 
 
+def test_an_output_that_rests_on_a_limit_or_on_a_coarse_count_is_not_frozen():
+    u = np.repeat(U, 60)[:N]
+    y = lag(lag(u))
+    y /= y.std()
+    for logged in (np.clip(y + E / 100, -1, 1), np.round(5 * y), np.round(y + E / 100, 2), u):
+        assert not glitches(track(u, logged))[0].any()
+
+
 def unstable(tracks):
     return looks_unstable(SimpleNamespace(records=SimpleNamespace(sample=tracks)))
 
@@ -96,6 +104,17 @@ def test_a_multisine_through_light_modes_is_not_taken_for_feedback():
     y = sum(lfilter([0, 1], np.poly(0.99 * np.exp([1j * w, -1j * w])).real, u) for w in (2.6, 3.05))
     u, y = (v[n:, None] / v.std() for v in (u, y))
     assert not feeds_back([Track(u, u[:, :0], y + 1e-3 * rng.normal(size=y.shape))])
+
+
+def test_a_gentle_controller_shows_between_the_jumps_of_its_set_point():
+    reference, (u, y) = np.repeat(U, 10)[:N], np.zeros((2, N + 1))
+    for k in range(N):
+        u[k] = reference[k] - 0.1 * y[k]
+        y[k + 1] = 0.9 * y[k] + 0.1 * u[k] + 0.02 * W[k]
+    assert not feeds_back(track(u[:-1], y[:-1]))
+    new = loop_in(tracks := track(u[:-1], y[:-1])).innovations(tracks[0])
+    assert np.corrcoef(new[20:, 0], W[19 : N - 1])[0, 1] > 0.98
+    assert not loop_in(track(reference, 0.5 * reference + lag(reference) + W / 50)).seen
 
 
 def test_what_a_loop_hides_is_bounded_by_the_disturbance_that_it_removes():

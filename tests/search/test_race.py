@@ -149,3 +149,48 @@ def test_a_random_walk_that_held_out_data_cannot_show_does_not_bend_the_gain(see
     data = lz.Dataset(u, lag(u, 4) + walk + E[:500] / 100)
     model = lz.identify(data, family="lti", nx=1, delay=0).model
     assert held(model, 1, 300)[-1] - held(model, 0, 300)[-1] == pytest.approx(1, abs=0.04)
+
+
+def test_a_steady_trend_is_a_drift_and_no_integrator():
+    y = lag(lag(STEPS, 15), 4) + np.arange(1500) / 1000 + E / 100
+    result = lz.identify(lz.Dataset(STEPS, y), family="lti", work=0.3)
+    assert held(result.model, 1)[-1] - held(result.model, 0)[-1] == pytest.approx(1, abs=0.02)
+    assert "drift=False reverses it" in note(result, "drift")
+
+
+@pytest.mark.parametrize("reading", ["the last", "zero"])
+def test_a_sensor_that_freezes_is_left_out_while_it_does(reading):
+    y = 5 + lag(lag(STEPS, 6), 2) + E / 100
+    y[700:790] = y[700] if reading == "the last" else 0
+    result = linear(lz.Dataset(STEPS, y))
+    assert held(result.model, 1)[-1] == pytest.approx(6, abs=0.01)
+    aside = np.flatnonzero(result.set_aside[0])
+    assert len(aside) > 60 and aside.min() >= 700 and aside.max() < 790
+
+
+def test_glitches_do_not_hide_a_drift():
+    u = np.repeat(STEPS[::15], 5)
+    y = lag(u, 4) + np.cumsum(V[:500]) / 30 + E[:500] / 100
+    y[10::41] += 8 * np.sign(W[:12])
+    result = lz.identify(lz.Dataset(u, y), family="lti", nx=1, delay=0)
+    assert held(result.model, 1)[-1] - held(result.model, 0)[-1] == pytest.approx(1, abs=0.05)
+    assert note(result, "glitches") and note(result, "noise model")
+
+
+@pytest.mark.parametrize("late", [0, 1], ids=["at once", "a sample late"])
+def test_a_pi_loop_under_a_slow_disturbance_gives_the_plant_and_not_the_controller(late):
+    rng, (u, y), x, total = np.random.default_rng(1), np.zeros((2, 3000)), 0.0, 0.0
+    reference = np.repeat(rng.uniform(-0.8, 0.8, 40), 75)
+    disturbance = lfilter([0.08], [1, -0.95], rng.normal(size=3000))
+    for k in range(3000):
+        y[k] = x + disturbance[k]
+        total += (error := reference[k] - y[max(k - late, 0)])
+        u[k] = 2 * error + 0.12 * total
+        x += 0.07 * (u[k] - x)
+
+    def miss(**options):
+        model = lz.identify(lz.Dataset(u, y), family="lti", nx=1, delay=0, **options).model
+        step = held(model, 1, 60) - held(model, 0, 60)
+        return np.abs(step - (1 - 0.93 ** np.arange(60))).mean()
+
+    assert miss() < miss(closed_loop=False) / 2

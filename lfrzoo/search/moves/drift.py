@@ -17,11 +17,12 @@ def propose(standings: Standings, leader: Outcome) -> Iterator[Hypothesis]:
     if request.drift is not None or request.stages is not None or own.objective.gain:
         return
     independent = leader.independent * task.data(own).train.samples
+    bent = leader.independent < 0.5 and independent < _PLENTY * leader.parameters
     if own.objective.lags:
         yield own.trained_by(lags=0)
     elif task.records.loop.seen:  # The predictor for a loop has such a model of its own.
         return
-    elif leader.independent < 0.5 and independent < _PLENTY * leader.parameters:
+    elif bent or (leader.linear and leader.score.unsettled > 0.5):  # A state may follow a trend.
         yield own.trained_by(lags=lags(task))
 
 
