@@ -163,7 +163,7 @@ def finish(standings: Standings, pool: Pool, deadline: float) -> Finished:
         observer, _, x0 = Start(own, final, 0, seed=(request.seed,)).initial(task)
         origins = task.data(own).origins
         final = final._replace(hypothesis=own, observer=observer, x0=x0, origins=origins)
-    if completed := family.completed(*final.posed(task), request.seed):
+    if completed := family.completed(*final.posed(task), request.seed, request.work):
         model, stages = completed
         final = final._replace(observer=dataclasses.replace(final.observer, model=model))
         final = _run(final, task, stages)

@@ -20,6 +20,7 @@ from ._stress import ellipsoid, is_fragile
 from ._structure import Structure
 from ._task import Task
 
+WHITE = 0.85  # The share of independent errors that white noise alone gives on a short record.
 X0_WINDOW = 200  # Training data may all be read, and more than this adds nothing to an x0.
 
 
@@ -65,6 +66,11 @@ class Outcome(NamedTuple):
     @property
     def linear(self) -> bool:
         return self.structure.family.linear
+
+    @property
+    def white(self) -> bool:
+        """Whether its errors are noise, with no disturbance model that would whiten any errors."""
+        return self.independent > WHITE and "drift" not in self.hypothesis.assumptions
 
     def posed(self, task: Task) -> tuple[Problem, Iterate]:
         """Its training problem on the data of `task`, and itself as an iterate of that."""

@@ -62,11 +62,8 @@ class Race:
             improved = leader.score.value < record - standings.charges.uncertainty
             idle, record = (0, leader.score.value) if improved else (idle + 1, record)
             best = standings.best()
-            white = (
-                best.independent > nonlinear.WHITE and "drift" not in best.hypothesis.assumptions
-            )
             patience = 1 if best.linear or nonlinear.is_done(leader) else 2
-            if request.once or (best.linear and white) or idle >= patience:
+            if request.once or (best.linear and best.white) or idle >= patience:
                 break
             starts = move.further(standings, grow=improved)
         return self._reason()

@@ -53,10 +53,8 @@ class Charges(NamedTuple):
             # many samples are independent at the other horizons.
             each = np.log(data.train.samples) / data.train.samples
             leader = min(outcomes, key=lambda o: np.log(o.score.errors[0]) + each * o.parameters)
-        precisions, counts = (
-            leader.score.independent**0.5,
-            leader.score.independent * task.wiring.ny,
-        )
+        precisions = np.sqrt(leader.score.independent)
+        counts = leader.score.independent * task.wiring.ny
         weights = precisions / precisions.sum()
         # Schwarz's criterion; or Akaike's, where the noise at least is new.
         prices = (2 if data.val else np.log(np.maximum(counts, np.e))) / counts

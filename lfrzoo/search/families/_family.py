@@ -133,7 +133,7 @@ class AbstractFamily(abc.ABC):
         return True
 
     def completed(
-        self, problem: Problem, iterate: Iterate, seed: int
+        self, problem: Problem, iterate: Iterate, seed: int, work: float
     ) -> tuple[Any, list[AbstractStage]] | None:
         """The chosen model with what it still lacks, if anything, and the stages to train it."""
         return None

@@ -1,5 +1,6 @@
 """LPV-SUBNET: the search for an LPV state-space model, and then an encoder of its state."""
 
+import math
 from typing import Any
 
 import jax.random as jr
@@ -22,7 +23,7 @@ class Subnet(StateSpace):
     name, search_share, refits, resamples = "subnet", 0.7, False, False
 
     def completed(
-        self, problem: Problem, iterate: Iterate, seed: int
+        self, problem: Problem, iterate: Iterate, seed: int, work: float
     ) -> tuple[LPVSubnet, list[AbstractStage]]:
         simulator, tracks = problem.simulator, problem.train.tracks
         inner = simulator.observer(iterate.theta).model
@@ -31,7 +32,7 @@ class Subnet(StateSpace):
         # The model is already good, so the steps are no larger than its error warrants.
         rate = float(np.clip(0.01 * np.sqrt(problem.cost(iterate)), 1e-6, 1e-3))
         length = int(np.clip((max(t.length for t in tracks) - model.lag) // 2, 1, Sections.length))
-        return model, [Sections(_BATCHES, rate, length, seed=seed)]
+        return model, [Sections(math.ceil(_BATCHES * min(work, 1)), rate, length, seed=seed)]
 
 
 def _with_encoder(model: Any, tracks: list[Track], states: list[Matrix], seed: int) -> LPVSubnet:

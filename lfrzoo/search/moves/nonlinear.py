@@ -10,14 +10,12 @@ import numpy as np
 from ...linear._distortion import shows_distortion
 from .. import _work
 from .._hypothesis import Hypothesis
-from .._outcome import Outcome, visited_states
+from .._outcome import WHITE, Outcome, visited_states
 from .._ranking import Standings
 from .._score import EXACT
 from .._start import FULL_STEPS, TRIAL_STEPS, Start
 from .delay import guesses
 
-# The share of independent errors that white noise alone gives on a short record.
-WHITE = 0.85
 # Precisions of the prior on new values, whose natural size is 1. No one suits every plant.
 _SHRINKAGES = (1.0, 30.0, 1000.0)
 
@@ -99,12 +97,12 @@ def _leaves_nothing(standings: Standings, linear: Outcome) -> bool:
     """Whether the data could show no nonlinearity: a single step, or errors that are noise."""
     if standings.task.records.changes < 2 or linear.score.errors[-1] < 2 * EXACT:
         return True
+    if not linear.white or linear.hypothesis.objective.gain:  # A gain hides distortion too.
+        return False
     problem, iterate = linear.posed(standings.task)
     x, stream = visited_states(problem, iterate)[:, : linear.structure.own], problem.train
-    white = linear.independent > WHITE and not linear.hypothesis.objective.predicts
-    return white and not shows_distortion(
-        linear.errors(standings.task), np.c_[stream.u, stream.d, x]
-    )
+    errors, signals = linear.errors(standings.task), np.c_[stream.u, stream.d, x]
+    return not shows_distortion(errors, signals)
 
 
 def _first_sizes(standings: Standings, kind: Hypothesis) -> list[tuple[dict[str, Any], float]]:
