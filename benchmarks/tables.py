@@ -159,12 +159,9 @@ def races() -> str:
 
 
 def cache() -> str:
-    run = results("command_cache")
-    ratios = [run[name]["cpu"] / run["off"]["cpu"] for name in ("first", "second")]
-    return (
-        "Against no cache, a small `lfrzoo fit` takes {:.2f} times the processor time while it "
-        "fills the cache, and {:.2f} times from then on."
-    ).format(*ratios)
+    runs = results("command_cache").items()
+    shares = (f"{run['second'] / run['first']:.2f} with {name}" for name, run in runs)
+    return f"A second small `lfrzoo fit` takes this share of the first's time: {', '.join(shares)}."
 
 
 def continuous() -> str:

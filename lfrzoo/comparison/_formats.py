@@ -17,7 +17,15 @@ Row = dict[str, Any]
 Cells = tuple[list[str], list[list[str]]]  # A header, and rows of text.
 
 _MARKDOWN = r"[][\\`*|~$:@]|\b_+|_+\b|(?<=www)\."  # Inside a word, _ is plain.
+# pdfLaTeX knows accented letters, but no Greek ones and few signs.
+_SYMBOLS = (
+    "αalpha βbeta γgamma δdelta εvarepsilon ζzeta ηeta θtheta ιiota κkappa λlambda μmu νnu ξxi πpi "
+    "ρrho σsigma τtau υupsilon φvarphi χchi ψpsi ωomega ΓGamma ΔDelta ΘTheta ΛLambda ΞXi ΠPi "
+    "ΣSigma ΦPhi ΨPsi ΩOmega ≤leq ≥geq ≈approx ≠neq ∞infty"
+)
 _LATEX = {
+    **{symbol[0]: f"$\\{symbol[1:]}$" for symbol in _SYMBOLS.split()},
+    "−": "$-$",
     **{sign: "\\" + sign for sign in "{}$&#_%"},
     **{sign: "{" + sign + "}" for sign in "[*`"},  # `\\` would take them for its arguments.
     "\\": r"\textbackslash{}",

@@ -97,7 +97,7 @@ def _asymmetry(joint: Arx, nu: int) -> float:
 
     Gaussian signals tell as much either way. Others show cause and effect, since the right order
     leaves sources of less entropy (Hyvärinen and Smith 2013). Set points move in rare jumps,
-    between which a controller's answer is nearly exact, so the inputs' regressions discount outliers.
+    between which a controller's answer is nearly exact, so the inputs are fitted robustly.
     """
     rows = joint.rows[:: len(joint.rows) // _ROWS[1] + 1]
     past = np.c_[np.ones(len(rows)), rows[:, 1:].reshape(len(rows), -1)]

@@ -1,6 +1,8 @@
 import csv
 import dataclasses
 import json
+import shutil
+import subprocess
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -145,6 +147,16 @@ def test_every_format_has_the_notes_and_keeps_names_as_text(calls, tmp_path):
     page = pytest.importorskip("markdown").markdown(texts["md"], extensions=["tables"])
     assert (page.count("<td"), page.count("<tr")) == (2 * page.count("<th "), 3)
     assert not any(tag in page for tag in ("<i>", "<em>", "<a "))
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_a_table_with_any_names_compiles_in_latex(calls, tmp_path):
+    names = [r"a_b & 5% {x} ~^ \end #1 $ <|>", "[first]", "*", "η = 3, Δ(p) ≤ 1 − ε, ±é"]
+    lz.compare(LAG, OTHER, {name: dict(nx=1) for name in names}).save(tmp_path / "table.tex")
+    page = r"\documentclass{article}\begin{document}\input{table}\end{document}"
+    command = ["pdflatex", "-halt-on-error", page]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, stdin=subprocess.DEVNULL)
+    assert done.returncode == 0, done.stdout
 
 
 @pytest.mark.parametrize("end", ["raises", "interrupted"])
