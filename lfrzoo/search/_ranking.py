@@ -46,7 +46,7 @@ class Charges(NamedTuple):
         # What a free run learns of the disturbances lowers its score, and is wrong besides.
         bias = 2 * task.records.loop.hidden
         errors = np.array([_errors(o, bias) for o in outcomes])
-        leader = outcomes[np.argmin(np.log(errors).mean(axis=1))]
+        leader = outcomes[int(np.argmin(np.log(errors).mean(axis=1)))]
         data = task.data(leader.hypothesis)
         if in_sample := data.val is None or data.repeats:
             # The errors of one step are white, so they can pick the model whose errors tell how

@@ -1,9 +1,9 @@
 import csv
 import dataclasses
 import json
+import pickle
 import shutil
 import subprocess
-import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
