@@ -51,23 +51,22 @@ def _abrupt(found: np.ndarray, off: Vector, values: Vector) -> np.ndarray:
     return found
 
 
-def _frozen(values: Vector) -> np.ndarray:
+def _frozen(column: Vector) -> np.ndarray:
     """The runs in which a noisy signal repeats one value, and then jumps to catch up."""
-    steps, found = np.abs(np.diff(values)), np.zeros(len(values), bool)
-    edges = np.diff(steps == 0, prepend=False, append=False).nonzero()[0].reshape(-1, 2)
-    runs = [(first, last) for first, last in edges if last - first >= _FROZEN]
-    ties = np.sum(steps == 0) - sum(last - first for first, last in runs)
-    if (moves := np.sum(steps > 0)) <= len(steps) / 2 or ties > moves / 10:
+    found, values = np.zeros(len(column), bool), column[rows := np.flatnonzero(np.isfinite(column))]
+    steps = np.abs(np.diff(values))
+    runs = np.flatnonzero(np.diff(steps == 0, prepend=False, append=False)).reshape(-1, 2)
+    runs, moves = runs[runs[:, 1] - runs[:, 0] >= _FROZEN], np.count_nonzero(steps)
+    if moves <= len(steps) / 2 or len(steps) - moves - np.diff(runs).sum() > moves / 10:
         return found
-    low, high = np.nanmin(values), np.nanmax(values)
+    # A clipped signal comes close to its limit, and a sensor that drops out does not.
+    levels = np.unique(values)
+    limits = levels[[0, -1]][np.diff(levels)[[0, -1]] < np.ptp(levels) / 20]
     for first, last in runs:
         before, after = steps[max(first - 10, 0) : first], steps[last : last + 10]
         noisy = np.any(before[-3:] > _NEGLIGIBLE**2)  # An exact signal may settle.
-        # A clipped signal comes close to its limit, and a sensor that drops out does not.
-        off = np.abs(values - values[first])
-        clipped = values[first] in (low, high) and np.any((off > 0) & (off < (high - low) / 20))
-        jumps = np.any(after[:1] > _FAR * np.nanmedian(np.r_[before, after]))
-        found[first : last + 1] = noisy and jumps and not clipped
+        jumps = np.any(after[:1] > _FAR * np.median(np.r_[before, after]))
+        found[rows[first : last + 1]] = noisy and jumps and values[first] not in limits
     return found
 
 
