@@ -10,7 +10,7 @@ def run() -> None:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     # The libraries make a million lasting objects. Looking for garbage among them, as they are
-    # imported and again at the exit, would take a fifth of a short run.
+    # imported and again at the exit, would take a good part of a short run.
     gc.set_threshold(50_000, 10, 10)
     from .cli import main
 

@@ -115,8 +115,6 @@ def _first_sizes(standings: Standings, kind: Hypothesis) -> list[tuple[dict[str,
         (dict(nx=small.nx, n_p=1, eta=2, hidden=()), 0.5),  # One smooth nonlinearity.
         (dict(nx=small.nx + 1, n_p=2, eta=2, hidden=(6,)), 1.0),  # Sharp ones, and a hidden state.
     ]
-    if standings.task.wiring.nd:  # A smooth one of the plant, and one for what d does.
-        wishes.append((dict(nx=small.nx, n_p=2, eta=2, hidden=()), 1.0))
     # Beyond those that explain nine tenths, linear states may only mimic a nonlinearity.
     main = [o.structure.nx for o in standings.outcomes(True, kind) if o.score.errors[-1] < 0.1]
     if (least := min((nx for nx in main if nx > 1), default=small.nx)) < small.nx:
