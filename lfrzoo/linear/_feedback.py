@@ -20,8 +20,8 @@ _EXACT = 1e-7
 # share fades as the input gets more lags; a controller's lasts.
 _MEMORY, _LASTING = 80, 0.4
 _ROWS = (12_000, 4000)  # For the test, and for the same with the longer memory.
-# Nats a sample. Estimates of entropy differ by about half of this on a thousand Gaussian samples.
-_LEAST_ASYMMETRY = 0.1
+# Nats a sample. Chance gives estimates of entropy up to 3/√n, and a real record a little more.
+_LEAST_ASYMMETRY, _SCATTER = 0.1, 4.0
 _HALF = np.log(2) / 2  # Nats. What is gained by explaining half of a variance.
 _WEAK = 0.1  # A share of a variance so small that it matters little which signal it is counted to.
 _UNCERTAINTY = 1.5  # The factor to which a thousand samples tell a slow disturbance's variance.
@@ -64,12 +64,13 @@ def loop_in(tracks: Sequence[Track]) -> Loop:
     of_u, of_y = np.split(joint.residuals, [nu], axis=1)
     moves = min(of_u.var(axis=0).max(), of_y.var(axis=0).max()) > _EXACT
     asymmetry = _asymmetry(joint, nu) if moves else 0.0
-    if not (asymmetry > _LEAST_ASYMMETRY or feeds_back(tracks)):
+    least = max(_LEAST_ASYMMETRY, _SCATTER / np.sqrt(len(of_u)))
+    if not (asymmetry > least or feeds_back(tracks)):
         return Loop()
     controller = np.linalg.lstsq(of_y, of_u, rcond=1e-9)[0]
     hidden = _hidden(joint, controller)
     # Either the controller surely answers within the sample, or next to nothing happens within it.
-    at_once = asymmetry > _HALF or hidden > 0
+    at_once = asymmetry > max(_HALF, least) or hidden > 0
     weak = np.all((of_y @ controller).var(axis=0) <= _WEAK * of_u.var(axis=0))
     return Loop(True, hidden, joint if moves and (at_once or weak) else None)
 

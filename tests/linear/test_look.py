@@ -19,7 +19,7 @@ STEPS = np.repeat(V[:50], 40)
 
 
 def track(u, y):
-    u, y = (np.reshape(np.transpose(signal), (N, -1)) for signal in (u, y))
+    u, y = (np.reshape(np.transpose(signal), (np.shape(signal)[-1], -1)) for signal in (u, y))
     return [Track(u, u[:, :0], y)]
 
 
@@ -115,6 +115,12 @@ def test_a_gentle_controller_shows_between_the_jumps_of_its_set_point():
     new = loop_in(tracks := track(u[:-1], y[:-1])).innovations(tracks[0])
     assert np.corrcoef(new[20:, 0], W[19 : N - 1])[0, 1] > 0.98
     assert not loop_in(track(reference, 0.5 * reference + lag(reference) + W / 50)).seen
+
+
+def test_a_direct_path_on_a_short_record_is_not_taken_for_a_controller():
+    for seed in range(20):
+        u, noise = np.random.default_rng(seed).normal(size=(2, 300))
+        assert not loop_in(track(u, lfilter([1], [1, -0.5], u) + noise / 100)).seen
 
 
 def test_what_a_loop_hides_is_bounded_by_the_disturbance_that_it_removes():
