@@ -82,21 +82,22 @@ class Kernels:
         """`state` is [S | x], with S = ∂x/∂(live, x0). Each sample gives [−∂e/∂(…) | e]."""
         live, nx, ny = self._layout.split(values), self._nx, self._ny
         units = jnp.eye(nx + ny, dtype=values.dtype)
-        first = jnp.eye(nx, self.n_live + nx, self.n_live, dtype=values.dtype)
 
         def body(carry: tuple[Array, Array], row: Array, x0: Array) -> Any:
-            S, x = jnp.where(row[-1] > 0, first, carry[0]), jnp.where(row[-1] > 0, x0, carry[1])
+            # Where a track begins, its x0 takes the place of the state, and so of S.
+            S, x = carry[0], jnp.where(fresh := row[-1] > 0, x0, carry[1])
             out, pull_back = jax.vjp(lambda live, x: self._step(live, x, row, fixed), live, x)
             of_live, of_x = jax.vmap(pull_back)(units)
-            columns = [a.reshape(nx + ny, a[0].size) for a in (*of_live, jnp.zeros_like(of_x))]
-            total = jnp.concatenate(columns, axis=1) + _product(of_x, S)
             _, _, y, weight, _ = jnp.split(row, self._cuts)
-            rows = jnp.concatenate([total[nx:], (y - out[nx:])[:, None]], axis=1)
-            return (total[:nx], out[:nx]), weight[:, None] * rows
+            # The error is one more column, so that XLA need not cut the wide rows to add it.
+            columns = *of_live, jnp.where(fresh, of_x, 0), jnp.pad(y - out[nx:], (nx, 0))
+            direct = jnp.concatenate([a.reshape(nx + ny, a[0].size) for a in columns], axis=1)
+            total = direct + _product(jnp.where(fresh, 0, of_x), S)
+            return (total[:nx], out[:nx]), weight[:, None] * total[nx:]
 
-        carry, shape = (state[:, :-1], state[:, -1]), (ny, self.n_live + nx + 1)
-        (S, x), rows = _scan(body, carry, starts, block, n, shape)
-        return jnp.concatenate([S, x[:, None]], axis=1), rows
+        carry = jnp.pad(state[:, :-1], ((0, 0), (0, 1))), state[:, -1]
+        (S, x), rows = _scan(body, carry, starts, block, n, (ny, self.n_live + nx + 1))
+        return jnp.concatenate([S[:, :-1], x[:, None]], axis=1), rows
 
 
 def _scan(
