@@ -10,8 +10,8 @@ import pytest
 import lfrzoo as lz
 
 PACKAGE = Path(lz.__file__).parent
-ROOMS = """models flax data readers systems simulation analysis training linear search comparison
-    diagnostics control experiment io zoo report plots cli __init__ __main__""".split()
+ROOMS = """models flax data readers systems simulation analysis training linear families search
+    comparison diagnostics control experiment io zoo report plots cli __init__ __main__""".split()
 LEVELS = {room: i for i, room in enumerate(ROOMS, 1)}
 
 

@@ -15,9 +15,9 @@ from .._files import PathLike
 from .._text import html_table, text_table
 from ..data._dataset import Dataset, Records, as_records, check_alike
 from ..data._scores import bfr, nrmse_fit, rmse
+from ..families._family import LADDERS
 from ..models._model import count_parameters
 from ..search._defaults import FAMILIES
-from ..search.families._family import LADDERS
 from ..simulation._limits import WINDOW
 from ..simulation._predict import predict, replay
 from ..training._fit import check_data

@@ -9,16 +9,16 @@ import numpy as np
 
 from .._errors import LfrzooError, check_count, warn
 from ..data._dataset import Dataset, Records
+from ..families import family_of
+from ..families._family import LADDERS
+from ..families._own import with_own
 from ..models._continuous import ContinuousModel
 from ..models._model import AbstractScaledModel, with_extras
 from ..models._own import OwnModel, release
 from ..models._physics import Physics, physics_of
 from ..search._defaults import FAMILIES
 from ..search._identify import identify
-from ..search._own import with_own
 from ..search._request import Request
-from ..search.families import family_of
-from ..search.families._family import LADDERS
 from ..simulation._initial_state import has_encoder
 from ..simulation._prepare import Frame
 from ..training._fit import fit

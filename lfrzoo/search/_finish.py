@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..families._finer import finer
 from ..training._train import Stop, train, training_settings
 from ..training.stages._large import ScaledLBFGS
 from ..training.stages._stage import AbstractStage
@@ -16,7 +17,6 @@ from ._outcome import Outcome, conclude
 from ._pool import Pool
 from ._present import set_aside
 from ._ranking import Charges, Standings
-from ._rate import finer
 from ._start import FULL_STEPS, TOLERANCE, TRIAL_STEPS, Start, newton
 from ._task import Task
 

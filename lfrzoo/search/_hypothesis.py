@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
+from ..families._constraints import Constraint
+from ..families._structure import Structure
 from ..training._objective import Objective
-from ._constraints import Constraint
-from ._structure import Structure
 
 # What a sensor may have done to the outputs. A hypothesis that names one trains without it.
 GLITCHES, CLIPPING, WRAPS = "glitches", "clipping", "wraps"

@@ -12,6 +12,9 @@ import numpy as np
 from .._errors import warn
 from .._precision import in_float64
 from ..data._dataset import Dataset, Records
+from ..families._given import Given
+from ..families._own import with_own
+from ..families._stable import doubts
 from ..simulation._limits import WINDOW
 from ..simulation._prepare import unscaled
 from ..simulation._stream import Stream
@@ -23,15 +26,12 @@ from . import _present as present
 from ._finish import finish
 from ._notes import decisions
 from ._outcome import Outcome
-from ._own import with_own
 from ._pool import Pool
 from ._prepared import Prepared, prepare
 from ._race import Race, plain
 from ._ranking import Standings
 from ._request import Request
 from ._task import Task
-from .families._given import Given
-from .families._stable import doubts
 from .moves import given as given_move
 from .moves.feedback import looks_unstable
 

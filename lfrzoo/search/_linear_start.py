@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..families._grow import freedoms
+from ..families._structure import LINEAR
 from ..linear._estimates import Estimate
 from ..models._fields import replace
 from ..simulation._observer import Observer
@@ -17,11 +19,9 @@ from ..training._problem import Iterate, Problem
 from ..training._train import Run, train, training_settings
 from ..training.stages._descent import Descent
 from ..training.stages._levenberg_marquardt import ObserverContinuation
-from ._grow import freedoms
 from ._hypothesis import Hypothesis
 from ._outcome import Outcome, conclude, visited_states
 from ._start import TOLERANCE, TRIAL_STEPS, leading, newton
-from ._structure import LINEAR
 from ._task import Task
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..families._constraints import NoFeedthrough
 from ..linear._arx import filled
 from ..linear._estimates import Estimate, high_pass, stabilised
 from ..models._fields import replace
@@ -13,7 +14,6 @@ from ..simulation._observer import Observer
 from ..simulation._stream import Matrix, Stream, Track
 from ..training._objective import Objective
 from ..training._problem import Iterate, Problem
-from ._constraints import NoFeedthrough
 from ._hypothesis import Hypothesis
 from ._outcome import X0_WINDOW
 from ._task import Task

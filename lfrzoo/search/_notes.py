@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..data._sensor import Sensor
-from ._constraints import AtRest, PoleAtOne
-from ._glitches import Mask
+from ..families._constraints import AtRest, PoleAtOne
+from ..linear._glitches import Mask
 from ._hypothesis import CLIPPING, GLITCHES, WRAPS
 from ._outcome import Outcome
 from ._ranking import Standings

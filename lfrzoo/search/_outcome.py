@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..families._structure import Structure
+from ..linear._glitches import outliers
 from ..simulation._initial_state import initial_state
 from ..simulation._observer import Observer
 from ..simulation._simulator import Simulator
 from ..simulation._stream import Matrix, Vector
 from ..training._problem import Iterate, Problem
 from ..training._result import Checkpoint, StageStatus
+from ..training._stress import ellipsoid, is_fragile
 from ..training._train import Run
-from ._glitches import outliers
 from ._hypothesis import Hypothesis
 from ._score import Score, independence, score
 from ._split import Origin, Split
-from ._stress import ellipsoid, is_fragile
-from ._structure import Structure
 from ._task import Task
 
 WHITE = 0.85  # The share of independent errors that white noise alone gives on a short record.

@@ -8,12 +8,12 @@ import numpy as np
 from .._errors import LfrzooError
 from ..data._dataset import Dataset
 from ..data._sensor import Sensor
+from ..linear._glitches import glitches
+from ..linear._rate import coarsest
 from ..models._scaling import Scaling
 from ..simulation._prepare import scaled_track
 from ..training._loss import Squared
-from ._glitches import glitches
 from ._hypothesis import GLITCHES, WRAPS
-from ._rate import coarsest
 from ._request import Request
 from ._split import Records
 

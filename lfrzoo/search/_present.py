@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from ..data._dataset import Dataset
+from ..linear._glitches import Mask, outliers
 from ..models._fields import replace
 from ..models._model import count_parameters, with_extras
 from ..models._scaling import remember
@@ -21,12 +22,11 @@ from ..simulation._stream import Matrix
 from ..training._covariance import with_covariance
 from ..training._noise import noise_model
 from ..training._result import Candidate
-from ._glitches import Mask, outliers
+from ..training._stress import ellipsoid, is_fragile, shuffled, widest_guard
 from ._hypothesis import GLITCHES, WRAPS
 from ._outcome import X0_WINDOW, Outcome, initial_states, visited_states
 from ._prepared import Prepared
 from ._split import Split
-from ._stress import ellipsoid, is_fragile, shuffled, widest_guard
 from ._task import Task
 
 

@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 
 from .._errors import LfrzooError, warn
+from ..families._constraints import AtRest, ConstantInput, Integrators
+from ..families._stable import Stable
+from ..families._structure import LARGEST_DENSE, Structure
+from ..families.lti import FAMILY as LINEAR
 from ..training._objective import Objective
 from ..training.stages._stage import Reason
 from . import _work
-from ._constraints import AtRest, ConstantInput, Integrators
 from ._hypothesis import GLITCHES, WRAPS, Hypothesis
 from ._modal_start import ModalStart
 from ._outcome import Outcome
 from ._pool import Pool
 from ._ranking import LEAST_UNCERTAINTY, Standings
 from ._start import TRIAL_STEPS, Start
-from ._structure import LARGEST_DENSE, Structure
-from .families._stable import Stable
-from .families.lti import FAMILY as LINEAR
 from .moves import ASSUMPTIONS, delay, drift, feedback, given, high_orders, nonlinear, orders
 
 

@@ -7,6 +7,10 @@ import numpy as np
 
 from .._errors import LfrzooError, check_choice, check_count, check_positive
 from ..data._dataset import Dataset
+from ..families import family_of
+from ..families._family import LADDERS
+from ..families._stable import stable_variant
+from ..families._structure import Space, Wiring
 from ..models._network import ACTIVATIONS
 from ..models._scheduler import check_reads
 from ..training._fit import check_stages
@@ -14,10 +18,6 @@ from ..training._loss import AbstractLoss, loss_of
 from ..training.stages._prediction_error import PredictionError
 from ..training.stages._stage import AbstractStage
 from ._defaults import BUDGET
-from ._structure import Space, Wiring
-from .families import family_of
-from .families._family import LADDERS
-from .families._stable import stable_variant
 
 
 @dataclasses.dataclass(frozen=True)

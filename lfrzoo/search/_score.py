@@ -11,15 +11,15 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from .._lag import lag
+from ..families._constraints import NoFeedthrough
 from ..simulation._initial_state import initial_state
 from ..simulation._limits import WINDOW, wild
 from ..simulation._observer import kalman_gain
 from ..simulation._stream import Matrix, Stream, Track, Vector
 from ..training._problem import Iterate, Problem
-from ._constraints import NoFeedthrough
+from ..training._stress import ellipsoid, guarded, memory, rectified
 from ._hypothesis import Hypothesis
 from ._split import Split
-from ._stress import ellipsoid, guarded, memory, rectified
 from ._task import Task
 
 HORIZONS = 5  # Evenly spread on a logarithmic scale, up to the length of a record.

@@ -12,12 +12,12 @@ from .._errors import LfrzooError
 from ..data._sensor import Sensor
 from ..linear._arx import filled
 from ..linear._feedback import Loop, loop_in
+from ..linear._glitches import Mask
+from ..linear._rate import coarse
 from ..simulation._stream import Matrix, Stream, Track, Vector
+from ..training._stress import shuffled
 from ..training._validation import AbstractValidation, HeldOut, Separate
-from ._glitches import Mask
 from ._hypothesis import CLIPPING, GLITCHES, WRAPS, Hypothesis
-from ._rate import coarse
-from ._stress import shuffled
 
 Origin = tuple[int, int]  # A record, and a row of it at its own rate.
 

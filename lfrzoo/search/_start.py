@@ -5,6 +5,8 @@ import time
 
 import numpy as np
 
+from ..families._grow import grow
+from ..families._structure import Structure
 from ..simulation._observer import Observer
 from ..simulation._stream import Matrix
 from ..training._objective import Objective
@@ -15,10 +17,8 @@ from ..training.stages._large import ScaledLBFGS
 from ..training.stages._levenberg_marquardt import LevenbergMarquardt, ObserverContinuation
 from ..training.stages._prediction_error import PredictionError
 from ..training.stages._stage import AbstractStage
-from ._grow import grow
 from ._hypothesis import Hypothesis
 from ._outcome import Outcome, conclude, initial_states, state_sizes
-from ._structure import Structure
 from ._task import Task
 from ._work import uses_jacobian
 

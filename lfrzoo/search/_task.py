@@ -6,19 +6,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..families._structure import Structure, Wiring
 from ..models._scaling import Scaling
 from ..simulation._limits import WINDOW
 from ..simulation._observer import Observer
 from ..simulation._simulator import Simulator
 from ..simulation._stream import Matrix, Track
 from ..training._problem import Iterate, Problem
+from ..training._stress import GuardedValidation
 from ..training._train import Stop
 from ..training._validation import AbstractValidation, FromWindow, HeldOut, Separate
 from ..training.stages._stage import AbstractStage
 from ._hypothesis import GLITCHES, Hypothesis
 from ._split import Records, Split
-from ._stress import GuardedValidation
-from ._structure import Structure, Wiring
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -258,7 +258,7 @@ def test_own_modules_and_physics_repeat_exactly_and_resume(tmp_path, monkeypatch
 
 @pytest.mark.slow
 def test_compare_fits_every_family_and_saves_its_table(tmp_path, monkeypatch):
-    monkeypatch.setattr("lfrzoo.search.families.subnet._BATCHES", 200)
+    monkeypatch.setattr("lfrzoo.families.subnet._BATCHES", 200)
     models = {name: name for name in ("lfr", "lti", "lpv-ss", "subnet", "nl-lfr")}
     models["=mine"] = lz.identify(TRAIN, VAL, starts=3, **SIZES).model
     comparison = lz.compare(

@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 
 from lfrzoo.linear._dead_time import dead_times
 from lfrzoo.linear._feedback import feeds_back, loop_in
+from lfrzoo.linear._glitches import glitches
 from lfrzoo.linear._lags import Lags
-from lfrzoo.search._glitches import glitches
 from lfrzoo.search.moves.feedback import looks_unstable
 from lfrzoo.simulation._stream import Track
 

@@ -5,19 +5,19 @@ import pytest
 
 import lfrzoo as lz
 from lfrzoo.data._sensor import Sensor
+from lfrzoo.families._structure import Structure, Wiring
+from lfrzoo.families.lfr import FAMILY as LFR
 from lfrzoo.search._hypothesis import Hypothesis
 from lfrzoo.search._outcome import conclude
 from lfrzoo.search._prepared import Prepared
 from lfrzoo.search._present import user_model
 from lfrzoo.search._ranking import Charges
 from lfrzoo.search._split import Records
-from lfrzoo.search._stress import rectified
-from lfrzoo.search._structure import Structure, Wiring
 from lfrzoo.search._task import Task
-from lfrzoo.search.families.lfr import FAMILY as LFR
 from lfrzoo.simulation._observer import Observer
 from lfrzoo.simulation._stream import Track
 from lfrzoo.training._objective import Objective
+from lfrzoo.training._stress import rectified
 from lfrzoo.training._train import Stop, train
 
 pytestmark = pytest.mark.usefixtures("x64")

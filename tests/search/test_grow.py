@@ -7,10 +7,10 @@ import pytest
 from helpers import randomised
 
 import lfrzoo as lz
-from lfrzoo.search._constraints import Integrators
-from lfrzoo.search._grow import freedoms, grow
-from lfrzoo.search._structure import Structure, Wiring
-from lfrzoo.search.families import family_of
+from lfrzoo.families import family_of
+from lfrzoo.families._constraints import Integrators
+from lfrzoo.families._grow import freedoms, grow
+from lfrzoo.families._structure import Structure, Wiring
 
 LFR, LTI, LPV, NL = map(family_of, ("lfr", "lti", "lpv-ss", "nl-lfr"))
 WIRING = Wiring(nu=2, nd=1, ny=2)

@@ -8,10 +8,10 @@ from scipy.signal import lfilter
 
 import lfrzoo as lz
 from lfrzoo.data._sensor import Sensor
+from lfrzoo.families._structure import Structure
+from lfrzoo.families.lfr import LFR
 from lfrzoo.search._hypothesis import Hypothesis
 from lfrzoo.search._split import Records, pieces
-from lfrzoo.search._structure import Structure
-from lfrzoo.search.families.lfr import LFR
 from lfrzoo.simulation._stream import Track
 from lfrzoo.training._loss import AbstractLoss
 from lfrzoo.training._objective import Objective

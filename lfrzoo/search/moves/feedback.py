@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...families._constraints import NoFeedthrough
 from ...linear._arx import Arx
-from .._constraints import NoFeedthrough
 from .._hypothesis import Hypothesis
 from .._outcome import Outcome
 from .._ranking import Standings

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from .._constraints import AtRest
+from ...families._constraints import AtRest
 from .._hypothesis import Hypothesis
 from .._outcome import Outcome
 from .._ranking import Standings

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ...families._given import Equations
+from ...families._structure import Structure
 from ...models._model import first_state
 from ...simulation._observer import Observer
 from ...simulation._stream import Matrix
@@ -17,9 +19,7 @@ from .._hypothesis import Hypothesis
 from .._outcome import visited_states
 from .._ranking import Standings
 from .._start import FULL_STEPS, TRIAL_STEPS, Start
-from .._structure import Structure
 from .._task import Task
-from ..families._given import Equations
 from .nonlinear import is_done
 
 _STARTS = 4

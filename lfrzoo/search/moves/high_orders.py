@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...families._structure import LARGEST_DENSE
 from ...linear._estimates import Estimate, high_order_estimators
 from ...simulation._stream import Stream
 from .._hypothesis import Hypothesis
@@ -13,7 +14,6 @@ from .._modal_start import ModalStart
 from .._outcome import X0_WINDOW
 from .._ranking import Standings
 from .._score import EXACT
-from .._structure import LARGEST_DENSE
 from .._task import Task
 
 _ORDERS = (*range(12, 32, 2), *range(32, 48, 4), *range(48, 88, 8), 90, 100)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._constraints import Integrators, PoleAtOne
+from ...families._constraints import Integrators, PoleAtOne
 from .._hypothesis import Hypothesis
 from .._outcome import Outcome
 from .._ranking import Standings

@@ -2,15 +2,15 @@
 
 import dataclasses
 
+from ...families._constraints import NoFeedthrough
+from ...families._structure import LARGEST_DENSE
 from ...linear._estimates import estimators
 from ...linear._lags import Lags
 from .. import _work
-from .._constraints import NoFeedthrough
 from .._hypothesis import Hypothesis
 from .._linear_start import LinearStart
 from .._ranking import Standings
 from .._start import TRIAL_STEPS
-from .._structure import LARGEST_DENSE
 
 _AT_ONCE = 4  # Padded to one size, they share their compiled code.
 

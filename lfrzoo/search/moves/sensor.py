@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...linear._glitches import outliers
 from ...training._loss import Robust, Squared
-from .._glitches import outliers
 from .._hypothesis import CLIPPING, GLITCHES, WRAPS, Hypothesis
 from .._outcome import Outcome
 from .._ranking import Standings

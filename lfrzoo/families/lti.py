@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...models._lti import LinearStateSpace
-from ...models._scaling import Scaling
-from ...simulation._observer import Observer
-from ...simulation._stream import Matrix
-from .._structure import LINEAR, Axes, Structure, Wiring
+from ..models._lti import LinearStateSpace
+from ..models._scaling import Scaling
+from ..simulation._observer import Observer
+from ..simulation._stream import Matrix
 from ._family import LADDERS, AbstractFamily, linear_axes
+from ._structure import LINEAR, Axes, Structure, Wiring
 
 
 class Linear(AbstractFamily):

@@ -7,21 +7,21 @@ from typing import Any, ClassVar
 import jax.random as jr
 import numpy as np
 
-from ..._errors import LfrzooError
-from ..._precision import to_numpy
-from ...data._dataset import Dataset
-from ...models._fields import replace
-from ...models._flow import Clocked, SampledModel
-from ...models._model import count_parameters, first_state
-from ...models._own import OwnModel, check_step, natural_sizes
-from ...models._physics import Physics, Placement, Rates
-from ...models._scaling import Scaling
-from ...simulation._prepare import unscaled, with_scaling
-from ...simulation._stream import Matrix, Stream, Track, Vector
-from ...training import _physics as physics
-from ...training._problem import Iterate, Problem
-from .._structure import Structure, Wiring
+from .._errors import LfrzooError
+from .._precision import to_numpy
+from ..data._dataset import Dataset
+from ..models._fields import replace
+from ..models._flow import Clocked, SampledModel
+from ..models._model import count_parameters, first_state
+from ..models._own import OwnModel, check_step, natural_sizes
+from ..models._physics import Physics, Placement, Rates
+from ..models._scaling import Scaling
+from ..simulation._prepare import unscaled, with_scaling
+from ..simulation._stream import Matrix, Stream, Track, Vector
+from ..training import _physics as physics
+from ..training._problem import Iterate, Problem
 from ._family import AbstractFamily
+from ._structure import Structure, Wiring
 
 _OFF = 3.0  # The factor by which a guess may be wrong.
 

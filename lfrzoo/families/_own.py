@@ -10,10 +10,10 @@ from ..models._fields import replace
 from ..models._own import OwnModel
 from ..models._physics import Physics, physics_of
 from ..training._physics import check_channels
+from ._continuous import timed
+from ._given import Equations, Given
+from ._own_parts import OwnParts
 from ._structure import Wiring
-from .families._continuous import timed
-from .families._given import Equations, Given
-from .families._own_parts import OwnParts
 
 # The keywords that shape a model of our families, and the values with which they do nothing.
 _OF_SCHEDULER = {"reads": "xud", "activation": "tanh"}

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._errors import LfrzooError
-from ..._precision import to_numpy
-from ...models._dzw import EvaluatedDzw
-from ...models._fields import Values, replace
-from ...models._lfr import SelfScheduledLFR
-from ...models._lti import LinearStateSpace
-from ...models._plant import BLOCKS
-from ...models._scaling import Scaling
-from ...models._stable import StablePlant
-from ...simulation._observer import Observer
-from ...simulation._stream import Matrix
-from .._constraints import Constraint, Linear
-from .._structure import Axes, Structure, Wiring
+from .._errors import LfrzooError
+from .._precision import to_numpy
+from ..models._dzw import EvaluatedDzw
+from ..models._fields import Values, replace
+from ..models._lfr import SelfScheduledLFR
+from ..models._lti import LinearStateSpace
+from ..models._plant import BLOCKS
+from ..models._scaling import Scaling
+from ..models._stable import StablePlant
+from ..simulation._observer import Observer
+from ..simulation._stream import Matrix
 from . import _parts as parts
+from ._constraints import Constraint, Linear
 from ._family import AbstractFamily
+from ._structure import Axes, Structure, Wiring
 from .lfr import LFR
 from .lti import FAMILY as LINEAR
 

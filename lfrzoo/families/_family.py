@@ -8,17 +8,17 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from ...models._covariance import values_of
-from ...models._fields import replace
-from ...models._parameterisation import is_parameterisation
-from ...models._scaling import Scaling
-from ...simulation._observer import Observer
-from ...simulation._stream import Matrix, Track, Vector
-from ...training._problem import Iterate, Problem
-from ...training.stages._stage import AbstractStage
-from .._constraints import Labels
-from .._grow import freedoms
-from .._structure import LINEAR, Axes, Structure, Wiring, labels
+from ..models._covariance import values_of
+from ..models._fields import replace
+from ..models._parameterisation import is_parameterisation
+from ..models._scaling import Scaling
+from ..simulation._observer import Observer
+from ..simulation._stream import Matrix, Track, Vector
+from ..training._problem import Iterate, Problem
+from ..training.stages._stage import AbstractStage
+from ._constraints import Labels
+from ._grow import freedoms
+from ._structure import LINEAR, Axes, Structure, Wiring, labels
 
 # The values that the search may give to each size, in the order in which a model grows.
 LADDERS: dict[str, Sequence[Any]] = {

@@ -8,13 +8,13 @@ import jax
 import jax.random as jr
 import numpy as np
 
-from ..._errors import LfrzooError
-from ..._precision import to_numpy
-from ...models._fields import replace
-from ...models._scaling import Scaling
-from ...simulation._stream import Matrix
-from .._structure import Axes, Structure, Wiring
+from .._errors import LfrzooError
+from .._precision import to_numpy
+from ..models._fields import replace
+from ..models._scaling import Scaling
+from ..simulation._stream import Matrix
 from . import _parts as parts
+from ._structure import Axes, Structure, Wiring
 from .lfr import LFR
 
 

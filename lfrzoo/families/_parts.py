@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ...models._fields import assemble
-from ...models._network import Network
-from ...models._scheduler import AbstractScheduler, LinearTanhScheduler, ResNetScheduler
-from ...simulation._stream import Matrix
-from .._constraints import Labels
-from .._structure import LINEAR, Axes, Structure, Wiring, labels
+from ..models._fields import assemble
+from ..models._network import Network
+from ..models._scheduler import AbstractScheduler, LinearTanhScheduler, ResNetScheduler
+from ..simulation._stream import Matrix
+from ._constraints import Labels
 from ._family import linear_axes, plant_inputs, signals
+from ._structure import LINEAR, Axes, Structure, Wiring, labels
 
 PLANT = (*LINEAR, "Bw", "Dyw", "Cz", "Dzu")
 ONE: Labels = [("1", 0)]

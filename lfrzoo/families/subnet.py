@@ -6,13 +6,13 @@ from typing import Any
 import jax.random as jr
 import numpy as np
 
-from ..._precision import to_numpy
-from ...models._fields import replace
-from ...models._subnet import LPVSubnet
-from ...simulation._stream import Matrix, Track
-from ...training._problem import Iterate, Problem
-from ...training.stages._sections import Sections
-from ...training.stages._stage import AbstractStage
+from .._precision import to_numpy
+from ..models._fields import replace
+from ..models._subnet import LPVSubnet
+from ..simulation._stream import Matrix, Track
+from ..training._problem import Iterate, Problem
+from ..training.stages._sections import Sections
+from ..training.stages._stage import AbstractStage
 from .lpv_ss import StateSpace
 
 _BATCHES = Sections.steps

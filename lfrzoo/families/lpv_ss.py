@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ...models._lpvss import LPVStateSpace
-from ...models._scaling import Scaling
-from ...simulation._stream import Matrix
-from .._structure import LINEAR, Axes, Structure, Wiring
+from ..models._lpvss import LPVStateSpace
+from ..models._scaling import Scaling
+from ..simulation._stream import Matrix
 from . import _parts as parts
 from ._family import LADDERS, AbstractFamily, linear_axes
+from ._structure import LINEAR, Axes, Structure, Wiring
 
 
 class StateSpace(AbstractFamily):

@@ -1,14 +1,11 @@
-"""A record that was sampled far too fast: a coarser rate to search at, and the way back."""
+"""A record that was sampled far too fast: a coarser rate to search at."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ..linear._arx import filled
 from ..simulation._stream import Matrix, Track
-from ._grow import freedoms
-from ._structure import Structure, Wiring
+from ._arx import filled
 
 _FEWEST = 600  # Samples at the coarse rate: enough to hold a quarter out.
 # What block means may lose of a signal's variance. They keep a held input's area, so that its
@@ -49,30 +46,3 @@ def _means(signal: np.ndarray, factor: int) -> Matrix:
     with np.errstate(invalid="ignore"):
         counts = np.add.reduceat(known.astype(int), starts)
         return np.add.reduceat(np.where(known, signal, 0), starts) / counts
-
-
-def finer(
-    model: Any, structure: Structure, wiring: Wiring, factor: int
-) -> tuple[dict[str, Matrix], Matrix]:
-    """The matrices for steps `factor` times as short, and the map of what drives the state.
-
-    That is exact for the linear part under a held input, and of first order for the rest.
-    """
-    from scipy.linalg import schur
-
-    m, free = structure.family.matrices(model), freedoms(structure, wiring)
-    # A real pole at or below zero has no real root. It is gone within a step, and may stay so.
-    T, Z = schur(m["Ax"])[:2]
-    paired = np.r_[np.diag(T, -1), 0] + np.r_[0, np.diag(T, -1)] != 0
-    np.fill_diagonal(T, np.where(paired, np.diag(T), np.maximum(np.diag(T), 1e-3)))
-    A = Z @ _root(T, factor) @ Z.T
-    spread = np.linalg.inv(sum(np.linalg.matrix_power(A, k) for k in range(factor)))
-    axes = structure.family.axes(structure, wiring)
-    found = {name: spread @ m[name] for name in m if axes[name][0] == structure.states} | {"Ax": A}
-    return m | {name: np.where(free[name], found[name], m[name]) for name in found}, spread
-
-
-def _root(matrix: Matrix, factor: int) -> Matrix:
-    from scipy.linalg import fractional_matrix_power
-
-    return np.real(fractional_matrix_power(matrix, 1 / factor))

@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import LfrzooError, check_choice
-from ...data._dataset import Dataset, check_even
-from ...linear._estimates import Estimate
-from ...models._continuous import ContinuousModel
-from ...models._fields import replace
-from ...models._flow import HOLDS, Clocked
-from ...models._scaling import Scaling
-from ...simulation._observer import Observer
-from ...simulation._stream import Matrix, Track
-from ...simulation._timing import finer, resampled, steps_of, typical_step, with_clock
-from ...training._problem import Iterate, Problem
-from .._structure import LARGEST_DENSE, Axes, Structure, Wiring
+from .._errors import LfrzooError, check_choice
+from ..data._dataset import Dataset, check_even
+from ..linear._estimates import Estimate
+from ..models._continuous import ContinuousModel
+from ..models._fields import replace
+from ..models._flow import HOLDS, Clocked
+from ..models._scaling import Scaling
+from ..simulation._observer import Observer
+from ..simulation._stream import Matrix, Track
+from ..simulation._timing import finer, resampled, steps_of, typical_step, with_clock
+from ..training._problem import Iterate, Problem
 from . import family_of
 from ._family import AbstractFamily
+from ._structure import LARGEST_DENSE, Axes, Structure, Wiring
 
 # |pole| times the length of a substep: up to these RK4 is stable, and moves a pole by under 0.1 %.
 _STABLE, _EXACT = 2.6, 0.58

@@ -13,8 +13,8 @@ from ..simulation._limits import wild
 from ..simulation._observer import Observer
 from ..simulation._simulator import Simulator
 from ..simulation._stream import Matrix, Stream, Track, Vector
-from ..training._problem import Iterate, Problem
-from ..training._validation import AbstractValidation
+from ._problem import Iterate, Problem
+from ._validation import AbstractValidation
 
 _MOST_SAMPLES = 15_000
 _STRONGER = 1.15  # The extremes of fresh data pass those of the training data by about this much.

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import LfrzooError
-from ...models._fields import assemble
-from ...models._nllfr import NonlinearLFR
-from ...models._plant import LFRPlant
-from ...models._scaling import Scaling
-from ...simulation._stream import Matrix
-from .._structure import Axes, Structure, Wiring, labels
+from .._errors import LfrzooError
+from ..models._fields import assemble
+from ..models._nllfr import NonlinearLFR
+from ..models._plant import LFRPlant
+from ..models._scaling import Scaling
+from ..simulation._stream import Matrix
 from . import _parts as parts
 from ._family import LADDERS, AbstractFamily
+from ._structure import Axes, Structure, Wiring, labels
 
 # The network is the only nonlinearity, so its units must start well into their bends.
 _WEIGHT = 3

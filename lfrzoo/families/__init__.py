@@ -4,7 +4,7 @@ import importlib
 import pkgutil
 from typing import Any
 
-from ..._errors import check_choice
+from .._errors import check_choice
 from ._family import AbstractFamily
 
 

@@ -5,14 +5,14 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ...models._dzw import CayleyDzw
-from ...models._lfr import SelfScheduledLFR
-from ...models._plant import LFRPlant
-from ...models._scaling import Scaling
-from ...simulation._stream import Matrix, Vector
-from .._structure import Axes, Structure, Wiring
+from ..models._dzw import CayleyDzw
+from ..models._lfr import SelfScheduledLFR
+from ..models._plant import LFRPlant
+from ..models._scaling import Scaling
+from ..simulation._stream import Matrix, Vector
 from . import _parts as parts
 from ._family import LADDERS, AbstractFamily
+from ._structure import Axes, Structure, Wiring
 
 _evaluate = eqx.filter_jit(CayleyDzw.__call__)
 
