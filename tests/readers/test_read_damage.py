@@ -224,3 +224,13 @@ def test_importing_lfrzoo_loads_no_reader():
     readers = {"pandas", "scipy.io", "h5py", "openpyxl", "pyarrow", "polars"}
     code = f"import sys, lfrzoo; print(sorted({readers} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+def test_a_short_table_of_plain_numbers_loads_no_pandas(tmp_path):
+    (tmp_path / "a.csv").write_text("time,u,y\n0,1,0.1\n0.5,-2,1e-3\n1,3,0.30000000000000004\n")
+    code = (
+        "import sys, lfrzoo; data = lfrzoo.read('a.csv', 'u', 'y'); "
+        "print(data.ts, *data.u.flat, *data.y.flat, 'pandas' in sys.modules)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path)
+    assert printed == "0.5 1.0 -2.0 3.0 0.1 0.001 0.30000000000000004 False\n"

@@ -1,4 +1,4 @@
-"""The samples of a text table, which pandas parses."""
+"""The samples of a text table, which pandas parses unless they are a few plain numbers."""
 
 import io
 import itertools
@@ -20,6 +20,8 @@ from ._layout import Layout, Row, filled, footer_length, is_cut, is_value, two_k
 from ._quantities import without_units
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?")
+# Up to this size, NumPy is done in a tenth of the time that importing pandas takes.
+_SHORT_BYTES = 2**20
 
 
 class Body:
@@ -45,7 +47,7 @@ class Body:
         """The cells of each column: numbers or timestamps, or objects where some are neither."""
         if (self.end - self.begin) * self.width > MAX_VALUES:
             check_limit(self._count(b"\n") * self.width, MAX_VALUES, "values")
-        return self._parse_tidy() or self._parse(io.BytesIO(self._sieve()))
+        return self._parse_plain() or self._parse_tidy() or self._parse(io.BytesIO(self._sieve()))
 
     def place(self, index: int) -> str:
         """The line of a sample. Only a message needs it, so no table of lines is kept."""
@@ -64,6 +66,20 @@ class Body:
         step = 2**20
         blocks = (view[i : i + step] for i in range(0, len(view), step))
         return sum(int(np.count_nonzero(block == ord(mark))) for block in blocks)
+
+    def _parse_plain(self) -> list[np.ndarray] | None:
+        """The columns of a short table in which every cell is a finite number, or else `None`."""
+        if self.end - self.begin > _SHORT_BYTES or self.decimal != ".":
+            return None
+        separator = None if self.separator == SPACE else self.separator
+        try:
+            lines = io.StringIO(self.text[self.begin : self.end].decode("ascii"))
+            table = np.loadtxt(lines, comments=None, delimiter=separator, ndmin=2)
+        except ValueError:
+            return None
+        # pandas keeps every digit of a large whole number, such as nanoseconds since 1970.
+        plain = table.shape[1] == self.size and (np.abs(table) < 2**53).all()
+        return list(table.T.copy()) if plain else None
 
     def _parse_tidy(self) -> list[np.ndarray] | None:
         """The columns at the speed of pandas, or `None` if some rows need a closer look."""
