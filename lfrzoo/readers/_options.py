@@ -9,6 +9,7 @@ from .._errors import LfrzooError, check_choice, check_count, check_positive
 from ._units import seconds_in
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+_NEGATIONS = {"time": "--no-time", "day_first": "--month-first"}
 
 
 @dataclasses.dataclass
@@ -65,14 +66,25 @@ def is_separator(text: str) -> bool:
 
 def option(keyword: str, value: Any = ...) -> str:
     """An option as a message names it: for Python, and for the command line."""
-    flag = "--" + keyword.replace("_", "-")
     if value is ...:
-        return f"{keyword}= ({flag})"
-    if value is False:
-        flag = "--month-first" if keyword == "day_first" else "--no-" + flag[2:]
-    elif value is not True:
-        flag += " " + shlex.quote(str(value))
-    return f"{keyword}={value!r} ({flag})"
+        return f"{keyword}= ({as_flag(keyword, True)[0]})"
+    return f"{keyword}={value!r} ({shlex.join(as_flag(keyword, value))})"
+
+
+def as_flag(keyword: str, value: Any) -> list[str]:
+    """The words of a command line that give an option this value. A default needs none."""
+    flag = "--" + keyword.replace("_", "-")
+    if value is False and keyword in _NEGATIONS:
+        return [_NEGATIONS[keyword]]
+    if value is None or isinstance(value, bool):
+        return [flag] if value else []
+    flag = "--split-by" if keyword == "split" else flag
+    text = rows_text(value) if isinstance(value, slice) else "tab" if value == "\t" else str(value)
+    return [f"{flag}={text}"] if text.startswith("-") else [flag, text]
+
+
+def rows_text(rows: slice) -> str:
+    return ":".join("" if end is None else str(end) for end in (rows.start, rows.stop))
 
 
 def _is_range(rows: Any) -> bool:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from .._errors import LfrzooError, warn
 from ..data._dataset import Dataset
 from ._channels import AbsentChannelError, find_all
-from ._options import Options, option
+from ._options import Options, option, rows_text
 from ._table import Column, Table
 from .text._cells import is_number, shown, to_numbers
 from .time._resample import resample
@@ -70,8 +70,7 @@ def selected_rows(columns: list[Column], options: Options) -> slice:
             )
     asked = options.rows or slice(None)
     if not (rows := range(length)[asked]):
-        ends = ":".join("" if end is None else str(end) for end in (asked.start, asked.stop))
-        raise LfrzooError(f"rows {ends} hold no sample; choose from its {length} rows")
+        raise LfrzooError(f"rows {rows_text(asked)} hold no sample; choose from its {length} rows")
     return slice(rows.start, rows.stop)
 
 

@@ -10,16 +10,14 @@ input and output are a guess unless --u and --y name them.
 
 import argparse
 import contextlib
-import dataclasses
 import shlex
-from typing import Any
 
 import numpy as np
 
 from ..._errors import LfrzooError
 from ..._text import printable, text_table
 from ...readers._channels import find_all, fold
-from ...readers._options import Options
+from ...readers._options import Options, as_flag
 from ...readers._select import select
 from ...readers._survey import Summary, guess_roles, summarise, survey_time
 from ...readers._table import Column, Table, reading
@@ -114,29 +112,12 @@ def _row(number: int, summary: Summary) -> list[str]:
 
 
 def _command(path: str, table: Table, roles: dict[str, list[Column]], options: Options) -> str:
-    flags: list[tuple[str, Any]] = [
-        # A name with control characters could not be copied from a terminal.
-        (group, column.name if column.name.isprintable() else table.columns.index(column))
-        for group, columns in roles.items()
-        for column in columns
-    ]
-    flags += [(field.name, getattr(options, field.name)) for field in dataclasses.fields(options)]
     words = ["lfrzoo", "fit", f"./{path}" if path.startswith("-") else path]
-    for name, value in flags:
-        words += _flag(name, value)
+    for group, columns in roles.items():
+        for column in columns:
+            # A name with control characters could not be copied from a terminal.
+            channel = column.name if column.name.isprintable() else table.columns.index(column)
+            words += as_flag(group, channel)
+    for keyword, value in vars(options).items():
+        words += as_flag(keyword, value)
     return shlex.join([*words, "--out", "model.json"])
-
-
-def _flag(name: str, value: Any) -> list[str]:
-    flag = "--" + name.replace("_", "-")
-    if value is None or value is False:
-        negation = {"time": ["--no-time"], "day_first": ["--month-first"]}
-        return negation.get(name, []) if value is False else []
-    if name == "split" and value is not True:
-        flag = "--split-by"
-    if value is True:
-        return [flag]
-    if isinstance(value, slice):
-        value = ":".join("" if end is None else str(end) for end in (value.start, value.stop))
-    text = "tab" if value == "\t" else str(value)
-    return [f"{flag}={text}"] if text.startswith("-") else [flag, text]
