@@ -68,7 +68,7 @@ class Levitation(AbstractSystem):
         if not np.all(np.abs(x[:, 0]) < 100):
             raise LfrzooError(f"gains is {self.gains}, which drops the ball; give other gains")
         record = self.measure(x, u)
-        return dataclasses.replace(record, y=record.y + noise * errors[:, None])
+        return dataclasses.replace(record, y=record.y + errors[:, None]) if noise else record
 
 
 @eqx.filter_jit
