@@ -1,8 +1,9 @@
 """The linear plant of a linear fractional representation."""
 
 import functools
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,10 +36,26 @@ class AbstractPlant(eqx.Module, Repeats):
     """What a `SelfScheduledLFR` asks of its plant, beside the call `plant(x, u, p)`."""
 
     eta: eqx.AbstractVar[tuple[int, ...]]
-    nx: eqx.AbstractVar[int]
-    nu: eqx.AbstractVar[int]
-    ny: eqx.AbstractVar[int]
     rational: eqx.AbstractVar[bool]
+    _prefix: ClassVar[str] = ""  # Of the fields that have the shapes of Ax, Bw and the rest.
+
+    @property
+    def nx(self) -> int:
+        return getattr(self, self._prefix + "Ax").shape[-1]
+
+    @property
+    def nu(self) -> int:
+        return getattr(self, self._prefix + "Bu").shape[-1]
+
+    @property
+    def ny(self) -> int:
+        return getattr(self, self._prefix + "Cy").shape[-2]
+
+    def _check_blocks(self) -> None:
+        """All but Dzw, which each kind of plant holds in its own way."""
+        nx, nu, ny, nw = self.nx, self.nu, self.ny, sum(check_eta(self.eta))
+        shapes = zip(BLOCKS, itertools.product((nx, nw, ny), (nx, nw, nu)), strict=True)
+        check_shapes(self, **{self._prefix + name: s for name, s in shapes if name != "Dzw"})
 
 
 class LFRPlant(AbstractPlant):
@@ -115,9 +132,7 @@ class LFRPlant(AbstractPlant):
         return assemble(cls, **matrices, dzw=dzw, eta=check_eta(eta))
 
     def __check_init__(self) -> None:
-        nx, nu, ny, nw = self.nx, self.nu, self.ny, sum(check_eta(self.eta))
-        check_shapes(self, Ax=(nx, nx), Bw=(nx, nw), Bu=(nx, nu), Cz=(nw, nx), Dzu=(nw, nu))
-        check_shapes(self, Cy=(ny, nx), Dyw=(ny, nw), Dyu=(ny, nu))
+        self._check_blocks()
         if self.dzw is None:
             return
         if not isinstance(self.dzw, AbstractDzw):
@@ -126,22 +141,10 @@ class LFRPlant(AbstractPlant):
                 "MatrixDzw(matrix) for a plain matrix, or None for affine dependency"
             )
         size = getattr(self.dzw, "nw", None) or eqx.filter_eval_shape(self.dzw).shape[-1]
-        if size != nw:
+        if size != (nw := self.nw):
             raise LfrzooError(
                 f"dzw has size {size} but eta={self.eta} sums to {nw}; build dzw with nw={nw}"
             )
-
-    @property
-    def nx(self) -> int:
-        return self.Ax.shape[-1]
-
-    @property
-    def nu(self) -> int:
-        return self.Bu.shape[-1]
-
-    @property
-    def ny(self) -> int:
-        return self.Cy.shape[-2]
 
     @property
     def rational(self) -> bool:
@@ -179,7 +182,7 @@ def respond(plant: LFRPlant, x: Array, u: Array, w: Array) -> tuple[Array, Array
 def stack(plant: LFRPlant) -> tuple[Float[np.ndarray, "_ _"], Float[np.ndarray, " nw"] | None]:
     """The nine matrices as one, in NumPy float64, and the scaling that the Dzw map offers."""
     P, zero = to_numpy(plant), np.zeros((plant.nw, plant.nw))
-    Dzw, hint = (zero, None) if P.dzw is None else to_numpy(_matrix_and_scaling(P.dzw))
+    Dzw, hint = (zero, None) if P.dzw is None else to_numpy(matrix_and_scaling(P.dzw))
     M = np.block([[P.Ax, P.Bw, P.Bu], [P.Cz, Dzw, P.Dzu], [P.Cy, P.Dyw, P.Dyu]])
     if not np.isfinite(M).all():
         raise LfrzooError("the plant or its Dzw map gives NaN or infinity; check its parameters")
@@ -187,7 +190,7 @@ def stack(plant: LFRPlant) -> tuple[Float[np.ndarray, "_ _"], Float[np.ndarray, 
 
 
 @eqx.filter_jit
-def _matrix_and_scaling(dzw: AbstractDzw) -> Any:
+def matrix_and_scaling(dzw: AbstractDzw) -> Any:
     return dzw(), dzw.diagonal_scaling()
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from ._coordinates import SLACK, find_coordinates
 from ._dzw import EvaluatedDzw
 from ._fields import Values, assemble, check_shapes
 from ._parameterisation import AbstractParameterisation
-from ._plant import BLOCKS, AbstractPlant, LFRPlant, check_eta, stack
+from ._plant import BLOCKS, AbstractPlant, LFRPlant, stack
 
 # The norm stays this far below 1, so that a check in floating point can tell.
 _MARGIN = 1e-9
@@ -58,6 +58,7 @@ class StablePlant(AbstractPlant, AbstractParameterisation):
     free_Dyu: Float[Values, "ny nu"]
     eta: tuple[int, ...] = eqx.field(static=True)
     gain: float | None = eqx.field(static=True)
+    _prefix: ClassVar[str] = "free_"
 
     def __init__(
         self,
@@ -114,11 +115,11 @@ class StablePlant(AbstractPlant, AbstractParameterisation):
         return assemble(cls, **fields, eta=given.eta, gain=gain), S[:nx, :nx]
 
     def __check_init__(self) -> None:
-        nx, nu, ny, nw = check_count("nx", self.nx), self.nu, self.ny, sum(check_eta(self.eta))
-        check_shapes(self, free_Ax=(nx, nx), free_Bw=(nx, nw), free_Bu=(nx, nu), free_Cz=(nw, nx))
-        check_shapes(self, free_Dzu=(nw, nu), free_Cy=(ny, nx), free_Dyw=(ny, nw))
-        check_shapes(self, free_Dyu=(ny, nu), **({"free_Dzw": (nw, nw)} if self.rational else {}))
-        _check_gain(self.gain, nu)
+        check_count("nx", self.nx)
+        self._check_blocks()
+        if self.rational:
+            check_shapes(self, free_Dzw=(self.nw, self.nw))
+        _check_gain(self.gain, self.nu)
 
     def plain(self) -> LFRPlant:
         """The `LFRPlant` with this plant's matrices. Call it once, outside a loop of your own."""
@@ -129,18 +130,6 @@ class StablePlant(AbstractPlant, AbstractParameterisation):
     @property
     def rational(self) -> bool:
         return self.free_Dzw is not None
-
-    @property
-    def nx(self) -> int:
-        return self.free_Ax.shape[-1]
-
-    @property
-    def nu(self) -> int:
-        return self.free_Bu.shape[-1]
-
-    @property
-    def ny(self) -> int:
-        return self.free_Cy.shape[-2]
 
     def __call__(
         self, x: Float[Values, " nx"], u: Float[Values, " nu"], p: Float[Values, " n_p"]

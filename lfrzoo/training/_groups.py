@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from .._errors import LfrzooError
@@ -15,7 +14,7 @@ from ..models._lfr import SelfScheduledLFR
 from ..models._lpvss import LPVStateSpace
 from ..models._lti import LinearStateSpace
 from ..models._model import bare, with_extras
-from ..models._plant import BLOCKS
+from ..models._plant import BLOCKS, matrix_and_scaling
 from ..models._scheduler import LinearTanhScheduler, ResNetScheduler
 from ._bounds import Named, named
 
@@ -30,7 +29,7 @@ def axes_of(model: Any) -> dict[str, Axes]:
     scheduler = getattr(model, "scheduler", None)
     known = type(scheduler) in (LinearTanhScheduler, ResNetScheduler)
     if type(model) not in ((SelfScheduledLFR, LPVStateSpace) if known else (LinearStateSpace,)):
-        kind = type(model).__name__ + f" with a {type(scheduler).__name__}" * bool(scheduler)
+        kind = type(model).__name__ + (f" with a {type(scheduler).__name__}" if scheduler else "")
         raise LfrzooError(
             f"sparsity cannot take parts out of a {kind}; give a LinearStateSpace, or a "
             "SelfScheduledLFR or LPVStateSpace with a LinearTanhScheduler or ResNetScheduler"
@@ -135,7 +134,7 @@ class Cut:
 
 def _smaller(dzw: AbstractDzw, kept: np.ndarray) -> AbstractDzw:
     """A block of a contraction is one too, and only `CayleyDzw` can reach every such block."""
-    matrix, s = to_numpy(eqx.filter_jit(lambda dzw: (dzw(), dzw.diagonal_scaling()))(dzw))
+    matrix, s = to_numpy(matrix_and_scaling(dzw))
     matrix = matrix[np.ix_(kept, kept)]
     if s is None:
         return MatrixDzw(matrix)
