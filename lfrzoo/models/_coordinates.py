@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float
+from scipy.sparse.csgraph import connected_components
 
 from ._contraction import cholesky
 
@@ -32,7 +33,7 @@ def find_coordinates(M: Square, nx: int, hint: Float[np.ndarray, " nw"]) -> Squa
     fed = M[:nx, nx:outer].any()
     if fed and np.linalg.norm(M, 2) < 1:
         return np.eye(n)
-    reads = (M != 0) | np.eye(n, dtype=bool)
+    reads = M != 0
     reads[:nx, :nx] |= not fed
     reads[outer:, outer:] = True
     S, done = np.eye(n), np.zeros(n, bool)
@@ -53,11 +54,11 @@ def find_coordinates(M: Square, nx: int, hint: Float[np.ndarray, " nw"]) -> Squa
 
 def _levels(reads: Bool[np.ndarray, "n n"]) -> Iterator[Bool[np.ndarray, "loops n"]]:
     """The strongly connected parts, in groups that read only from earlier groups."""
-    for _ in range(len(reads).bit_length()):
-        reads = reads @ reads
-    together, left = reads & reads.T, np.ones(len(reads), bool)
+    _, part = connected_components(reads, connection="strong")
+    together, left = part == part[:, None], np.ones(len(reads), bool)
     while left.any():
-        level = left & ~(reads & ~together & left).any(axis=1)
+        waits = (reads & ~together & left).any(axis=1)
+        level = left & ~np.isin(part, part[waits])
         yield np.unique(together[level], axis=0)
         left &= ~level
 
