@@ -7,7 +7,7 @@ from .._precision import in_float64
 from ..models._lfr import SelfScheduledLFR
 from ..models._lpvss import LPVStateSpace
 from ..models._model import Model
-from ..models._plant import LFRPlant
+from ._box import as_plant
 from ._matrices import SCHEDULED, carry_extras, check_model, factorise, whole_matrices
 from ._proof import blocks
 
@@ -17,8 +17,7 @@ def factorised(model: Model, tolerance: float) -> SelfScheduledLFR:
     source = check_model(model, "convert", SCHEDULED)
     if isinstance(source, SelfScheduledLFR):
         return source
-    found = factorise(source, tolerance)
-    plant = LFRPlant.from_matrices(**found.named() | {"Dzw": None}, eta=found.eta)
+    plant = as_plant(factorise(source, tolerance))
     return carry_extras(source, SelfScheduledLFR(plant, source.scheduler, source.scaling))
 
 

@@ -5,12 +5,12 @@ the Jacobian along a path to v. The principal components of M become the schedul
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from .._errors import LfrzooError, check_count, check_positive
 from .._precision import in_float64, to_numpy
@@ -26,9 +26,10 @@ from ..models._own import adopt
 from ..models._scaling import Scaling
 from ..models._scheduler import ResNetScheduler
 from ..models._subnet import LPVSubnet
+from ..simulation._layout import lay_out
 from ..simulation._limits import WINDOW, diverged_at
 from ..simulation._predict import replay
-from ..simulation._stream import Matrix
+from ..simulation._stream import Matrix, Vector
 from ..simulation._timing import at_rate
 from ._fit import fit
 from .stages._levenberg_marquardt import LevenbergMarquardt, ObserverContinuation
@@ -87,7 +88,7 @@ def to_lfr(
 
 def _responses(model: Any, records: list[Dataset]) -> tuple[list[Dataset], list[Matrix]]:
     """Runs of the model from its delayed inputs on, as records; and their states."""
-    replays, delay = replay(model, records, WINDOW), extras_of(model).delay or (0,) * model.nu
+    replays, delay = replay(model, records, WINDOW), model.delay
     unstable = any(_strays(record, y) for record, (*_, y) in zip(records, replays, strict=True))
     if unstable:  # An observer knows its states along the data.
         observed = (noise := extras_of(model).noise) and noise.gain.any()
@@ -146,8 +147,13 @@ def _embedding(
     weights = np.r_[
         1 / (np.sqrt(np.mean(at(points)[0][:, :nx] ** 2, axis=0)) + 1e-9), [1] * model.ny
     ]
-    origin = _equilibrium(lambda v: (weights * at(np.r_[v, [0] * model.nd])[0][0])[:nx], nv)
-    origin = np.pad(origin, (0, model.nd))
+
+    def imbalance(v: Vector) -> Vector:
+        """Least at the (x, u) near the data's mean at which the state does not change."""
+        drift = (weights * at(np.r_[v, [0] * model.nd])[0][0])[:nx]
+        return np.r_[_EQUILIBRIUM * drift, v]
+
+    origin = np.pad(scipy.optimize.least_squares(imbalance, np.zeros(nv)).x, (0, model.nd))
     nodes, shares = np.polynomial.legendre.leggauss(_NODES)
 
     def mean_slope(start: Matrix, end: Matrix) -> np.ndarray:
@@ -169,13 +175,6 @@ def _embedding(
     return LPVStateSpace(A, B, C, D, scheduler, replace(scaling, u0=origin[nx:nv], y0=y0)), x0
 
 
-def _equilibrium(change: Callable[[Any], Any], nv: int) -> np.ndarray:
-    """The (x, u) near zero at which the state's `change` is zero."""
-    from scipy.optimize import least_squares
-
-    return least_squares(lambda v: np.r_[_EQUILIBRIUM * change(v), v], np.zeros(nv)).x
-
-
 def _components(M: np.ndarray, n_p: int, tolerance: float) -> tuple[np.ndarray, Matrix]:
     """M ≈ terms[0] + Σ pᵢ terms[i], with terms of low rank and p within the box."""
     if n_p > M[0].size:
@@ -192,21 +191,15 @@ def _components(M: np.ndarray, n_p: int, tolerance: float) -> tuple[np.ndarray, 
 
 def _scheduler(v: Matrix, p: Matrix, nx: int, nu: int) -> ResNetScheduler:
     """One that gives about `p` for the rows of v = (x, u, d)."""
-    from scipy.optimize import least_squares
-
     sizes = nx, nu, v.shape[1] - nx - nu, p.shape[1], 4 + 2 * p.shape[1]
-    leaves, tree = jax.tree.flatten(to_numpy(ResNetScheduler(*sizes, key=jax.random.key(0))))
-    ends = np.cumsum([leaf.size for leaf in leaves])
-
-    def arrays(values: np.ndarray) -> list[np.ndarray]:
-        return [
-            a.reshape(b.shape) for a, b in zip(np.split(values, ends[:-1]), leaves, strict=True)
-        ]
+    scheduler = ResNetScheduler(*sizes, key=jax.random.key(0))
+    layout, arrays, _ = lay_out(scheduler, [True] * len(jax.tree.leaves(scheduler)))
 
     def errors(values: np.ndarray) -> np.ndarray:
-        W, inner, outer, inner_bias, bias = arrays(values)
+        W, inner, outer, inner_bias, bias = layout.split(values)
         found = np.tanh(v @ W.T + np.tanh(v @ inner.T + inner_bias) @ outer.T + bias)
         return np.r_[(found - p).ravel(), 0.01 * values]
 
-    start = np.random.default_rng(0).normal(size=ends[-1]) / np.sqrt(v.shape[1] + 1)
-    return jax.tree.unflatten(tree, arrays(least_squares(errors, start, max_nfev=60).x))
+    start = np.random.default_rng(0).normal(size=sum(array.size for array in arrays))
+    found = scipy.optimize.least_squares(errors, start / np.sqrt(v.shape[1] + 1), max_nfev=60)
+    return layout.build(layout.split(found.x), [])
