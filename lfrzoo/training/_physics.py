@@ -16,7 +16,7 @@ from ..data._dataset import Dataset
 from ..models._continuous import ContinuousModel
 from ..models._extras import Guard
 from ..models._fields import replace
-from ..models._flow import SampledModel, integrate
+from ..models._flow import SampledModel
 from ..models._model import bare, extras_of, with_extras
 from ..models._own import natural_sizes
 from ..models._physics import Physics, Placement, Rates, physics_of
@@ -25,7 +25,7 @@ from ..models._scaling import Scaling
 from ..simulation._observer import Observer
 from ..simulation._simulator import Simulator, flat
 from ..simulation._stream import Matrix, Stream, Vector
-from ..simulation._timing import steps_of, typical_step
+from ..simulation._timing import _fixed, steps_of, typical_step
 from ._bounds import Bounds, Named, check_bounds, named
 from ._problem import GroupPenalty, Iterate, Problem
 from .stages._levenberg_marquardt import LevenbergMarquardt, ObserverContinuation
@@ -119,8 +119,8 @@ def with_substeps(model: Any, x: Matrix, stream: Stream) -> Any:
     rows = _bounded(x)
     rows = rows[np.linspace(0, len(rows) - 1, _CHECKED).astype(int)]
     rule, start = with_state_sizes(replace(bare(model), substeps=1), x[rows, : model.order])
-    signals = stream.u[rows] - model.scaling.u0, stream.d[rows]
-    step = functools.cache(lambda count: np.asarray(_step(rule, np.array(count), start, *signals)))
+    samples: Any = start, stream.u[rows] - model.scaling.u0, stream.d[rows]
+    step = functools.cache(lambda count: np.asarray(_fixed(rule, jnp.asarray(count), *samples)))
 
     def errors(count: int) -> Vector:
         """For each state, as a share of how far it moves in a sample."""
@@ -136,7 +136,7 @@ def with_substeps(model: Any, x: Matrix, stream: Stream) -> Any:
         if error < _TOLERANCE or rough:
             return replace(model, substeps=count)
         count *= 2
-    rates = np.asarray(_values(rule.model, start, *signals)[0])[:, : model.order]
+    rates = np.asarray(_values(rule.model, *samples)[0])[:, : model.order]
     if not np.isfinite(rates).all():
         name = rule.module._state_names[np.argmin(np.isfinite(rates).all(axis=0))]
         raise LfrzooError(
@@ -149,15 +149,6 @@ def with_substeps(model: Any, x: Matrix, stream: Stream) -> Any:
         f"follow {name!r}. The data cannot show a state that fast, so write its steady value as a "
         "term; or check the guesses, and that the rates are per second"
     )
-
-
-@eqx.filter_jit
-def _step(rule: Any, substeps: Any, x: Any, u: Any, d: Any) -> Array:
-    def one(x: Array, u: Array, d: Array) -> Array:
-        own, span, changes = rule.split(d)
-        return integrate(rule.model, x, u, own, span, substeps, changes)[0]
-
-    return jax.vmap(one)(x, u, d)
 
 
 @eqx.filter_jit
