@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._errors import LfrzooError
-from .._files import PathLike, check_writable, write_files
+from .._files import PathLike, write_files
 from .._precision import in_float64
 from ..analysis._confidence import draw
 from ..control._controller import AbstractController
@@ -20,7 +20,7 @@ from ..control._variants import VARIANTS
 from ..data._dataset import Records
 from ..models._covariance import covariance_of
 from ..models._scaling import Scaling
-from ._figure import BLUE, GREY, INK, PALETTE, RED, Figure, check_available, curve, grid
+from ._figure import BLUE, GREY, INK, PALETTE, RED, Figure, curve, grid
 from ._html import render
 from ._signals import Timeline
 
@@ -37,20 +37,11 @@ def report_loop(
     command: str | None = None,
     plants: Sequence[Any] = (),
 ) -> None:
-    """Write the page: steps across the region, the inputs, load rejection and margins.
+    """The page of `report` for a controller: steps, the inputs, load rejection and margins.
 
-    Args:
-        controller: From `design`.
-        data: The records of the plant, to compare the region with.
-        path: The file to write.
-        command: The shell command that reproduces the page.
-        plants: Further plants, as `close_loop` takes them, on which the steps are drawn too.
-            By default some members of the model's ensemble, if it has a covariance.
+    The steps are also drawn on further `plants`, as `close_loop` takes them. By default these are
+    some members of the model's ensemble, if it has a covariance.
     """
-    check_available()
-    check_writable(path)
-    if not isinstance(controller, AbstractController):
-        raise LfrzooError(f"cannot report on a {type(controller).__name__}; give a controller")
     records = check_records(controller.model, data)
     drawn = [] if plants else members(controller.model)
     trial = try_out(controller, plants or drawn, variants=True)
