@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from .._errors import LfrzooError, check_count, check_positive
@@ -76,14 +77,12 @@ class Clocked(AbstractFlow):
 
     @property
     def nd(self) -> int:
-        return self.model.nd + 1 + (self.hold == "linear") * (self.nu + self.model.nd)
+        return self.model.nd + 1 + (self.nu + self.model.nd if self.hold == "linear" else 0)
 
     @property
     def A(self) -> Float[np.ndarray, "order order"]:
         """Of a linear model, the transition over one time unit."""
-        from scipy.linalg import expm
-
-        return np.asarray(expm(self.model.A))
+        return np.asarray(scipy.linalg.expm(self.model.A))
 
     def split(self, d: Array) -> tuple[Array, Array, Any]:
         """The measured d, the length of the step, and the changes of u and d over it, if any."""
@@ -105,8 +104,8 @@ def clock(spans: Float[np.ndarray, " time"], signals: Any, hold: str) -> Any:
     """Each step's length in time units; for a linear hold, also the change of scaled (u, d)."""
     xp = signals.__array_namespace__()
     changes = xp.concatenate([signals[1:], signals[-1:]]) - signals
-    columns = [spans[:, None].astype(signals.dtype)] + [changes] * (hold == "linear")
-    return xp.concatenate(columns, axis=1)
+    lengths = spans[:, None].astype(signals.dtype)
+    return xp.concatenate([lengths, changes], axis=1) if hold == "linear" else lengths
 
 
 def evaluate(model: Any, x: Array, u: Array, d: Array, changes: Any, share: Any) -> Any:

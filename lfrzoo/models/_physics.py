@@ -301,12 +301,8 @@ def _table(name: str, given: Any, known: Collection[str] | None = None) -> dict[
 
 
 def _equations(name: str, given: Any) -> Equations:
-    return tuple(
-        (
-            key,
-            formula
-            if callable(formula) or isinstance(formula, str)
-            else repr(_number(key, formula)),
-        )
-        for key, formula in _table(name, given).items()
-    )
+    equations = _table(name, given)
+    for key, formula in equations.items():
+        if not (callable(formula) or isinstance(formula, str)):
+            equations[key] = repr(_number(key, formula))
+    return tuple(equations.items())

@@ -141,7 +141,7 @@ def fit(
     sparsity = check_positive("sparsity", sparsity, or_zero=True)
     if sparsity:
         check_discrete(model, "prune")
-    total = sum(stage.steps for stage in (*stages, *stages[-1:] * bool(sparsity)))
+    total = sum(stage.steps for stage in (stages + stages[-1:] if sparsity else stages))
     with training_settings(), progress_bar(progress, total=total, unit="step") as bar:
 
         def show(checkpoint: Checkpoint, done: int, before: int = 0) -> None:

@@ -146,7 +146,7 @@ def candidate_table(candidates: tuple[Candidate, ...]) -> tuple[list[str], list[
     names = list(dict.fromkeys(name for candidate in candidates for name in candidate.sizes))
     rows = [
         [
-            c.family + " *" * c.chosen,
+            f"{c.family} *" if c.chosen else c.family,
             *(str(c.sizes.get(name, "")).replace(" ", "") for name in names),
             str(c.parameters),
             c.start,
