@@ -212,13 +212,12 @@ def design_pid(
     """
     others, tracked = VARIANTS if on_variants else (), np.asarray(goal.tracking > 0)
     loops, scaling = Loops(estimator, region, [Variant(), *others]), estimator.scaling
-    hold = hold_time(estimator, goal, region) + 3 * max(estimator._filter.dynamics.delay)
     ends = np.array(
         [np.c_[f(region.y, 0), [f(region.d, 0)] * len(tracked)] for f in (np.min, np.max)]
     )
     ends[1] = np.maximum(ends[1], ends[0] + 0.01)
     inputs = _pair(loops, tracked, float(estimator._filter.response))
-    steps = Steps(estimator, goal, region, noise, hold)
+    steps = Steps(estimator, goal, region, noise, hold_time(estimator, goal, region))
     judge = _Judge(steps, loops, ends, inputs, tuple(tracked.tolist()))
     peaks = np.r_[peak - _ALLOWANCE * (peak - 1), [VARIANT_PEAK] * len(others)]
     prices = np.r_[_PRICE_ASKED if insist else _PRICE_DEFAULT, [_PRICE_VARIANT] * len(others)]
