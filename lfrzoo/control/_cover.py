@@ -86,7 +86,8 @@ def _cover(
     delta = np.repeat(middle, lfr.eta)[:, None]
     typical = (theta.max(axis=0) + theta.min(axis=0)) / 2
     balls = [_ball(theta[:, at] - typical[at]) for at in blocks(lfr.eta)]
-    enters = np.c_[np.diag(np.repeat(radius, lfr.eta)), _diagonal([L for L, _ in balls])]
+    lefts = scipy.linalg.block_diag(np.zeros((0, 0)), *(L for L, _ in balls))
+    enters = np.c_[np.diag(np.repeat(radius, lfr.eta)), lefts]
     # w, once the middle of each set has been absorbed.
     of_v, of_delta = (
         np.linalg.solve(np.eye(lfr.nw) - delta * lfr.Dzw, part)
@@ -98,10 +99,6 @@ def _cover(
     kinds += [Block(L.shape[1], len(R), False) for L, R in balls if len(R)]
     ends = middle - radius, middle + radius
     return Cover(direct + from_w @ of_v, from_w @ of_delta, loop, right, tuple(kinds), *ends)
-
-
-def _diagonal(parts: list[np.ndarray]) -> np.ndarray:
-    return np.asarray(scipy.linalg.block_diag(np.zeros((0, 0)), *parts))
 
 
 def _ball(samples: Float[np.ndarray, "points rows columns"]) -> tuple[np.ndarray, np.ndarray]:

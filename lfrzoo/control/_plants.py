@@ -14,6 +14,7 @@ from .._errors import LfrzooError, check_not_result
 from ..data._dataset import check_sample_time
 from ..models._fields import replace
 from ..models._model import AbstractScaledModel
+from ..simulation._layout import Layout, lay_out
 from ..systems._system import AbstractSystem, advance
 from ._dynamics import evaluated
 from ._estimator import Estimator
@@ -127,20 +128,13 @@ def _resting_state(plant: Any, own: Estimator, signals: tuple[np.ndarray, ...]) 
 
 def _bind(function: Callable[..., Any], module: Any) -> Callable[..., Any]:
     """`function(module, ...)`, compiled. The module is taken apart once, not in each sample."""
-    arrays, static = eqx.partition(module, eqx.is_array)
-    (leaves, shape), (others, rest) = jax.tree.flatten(arrays), jax.tree.flatten(static)
-    compiled = _compiled(function, shape, tuple(others), rest)
-    return functools.partial(compiled, jax.device_put(leaves))
+    layout, _, arrays = lay_out(module, [False] * len(jax.tree.leaves(module)))
+    return functools.partial(_compiled(function, layout), jax.device_put(arrays))
 
 
 @functools.lru_cache(maxsize=16)
-def _compiled(function: Callable[..., Any], shape: Any, others: tuple, rest: Any) -> Any:
-    @jax.jit
-    def call(leaves: list[Any], *args: Any) -> Any:
-        parts = jax.tree.unflatten(shape, leaves), jax.tree.unflatten(rest, others)
-        return function(eqx.combine(*parts), *args)
-
-    return call
+def _compiled(function: Callable[..., Any], layout: Layout) -> Any:
+    return jax.jit(lambda arrays, *args: function(layout.build([], arrays), *args))
 
 
 def _step(module: Any, *signals: Any) -> Any:
