@@ -1,9 +1,11 @@
-"""What the formats share: the only two ways in which a user's text enters code, and a check."""
+"""What the formats share: the only two ways for a user's text into code, templates and a check."""
 
 import hashlib
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ..._errors import warn
 from ...analysis._matrices import Matrices
@@ -43,6 +45,20 @@ def channel_lines(scaling: Scaling, index: str, first: int) -> list[str]:
 def inert(text: str) -> str:
     # Nothing that is left can end a comment, continue a line or form a trigraph.
     return re.sub(r"[^A-Za-z0-9 _.,:%+\-/^()\[\]]", lambda c: f"<U+{ord(c[0]):04X}>", text)
+
+
+def from_template(file: str, /, filters: dict[str, Callable] | None = None, **values: Any) -> str:
+    """The text of a Jinja template in `_formats/`."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("_formats")),
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters |= filters or {}
+    return environment.get_template(file).render(values) + "\n"
 
 
 def check_well_posed(plant: Matrices) -> bool:

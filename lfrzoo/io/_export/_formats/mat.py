@@ -1,9 +1,11 @@
-"""A MAT-file, and a function that simulates the model. docs/export.md describes both."""
+"""A MAT-file, and a function that simulates the model. docs/export.md describes both.
+
+`mat.jinja` has the code of the function.
+"""
 
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
-from string import Template
 from typing import Any
 
 import numpy as np
@@ -21,119 +23,16 @@ from ....analysis._matrices import (
 from ....control._controller import AbstractController
 from ....control._estimator import Estimator
 from ....models._box_scheduler import BoxScheduler
+from ....models._continuous import ContinuousModel
 from ....models._scaling import Scaling
 from ....models._scheduler import LinearTanhScheduler, ResNetScheduler
 from .._mat_file import as_columns, mat_file
-from .._mat_flow import flow_code, flow_numbers
-from .._source import channel_lines, check_well_posed, identifier
+from .._source import channel_lines, check_well_posed, from_template, identifier
 
 _VERSION = 1
 _NONE = np.zeros((0, 0))
 _ACTIVATIONS = {"tanh": "tanh(h)", "relu": "max(h, 0)", "log": "log1p(h .^ 2)"}
-
-_SIMULATE = Template("""\
-function [y, x, p] = ${name}_simulate(u, d, x0${times})
-% Simulate a model that lfrzoo exported. No toolbox and no other file is needed.
-%
-%   [y, x, p] = ${name}_simulate(u, d, x0${times})
-%
-% Time runs along the rows, and u, d and y are in the units of the training data.
-% u is zeros(n, 0) if the model has no input.
-% d is [] or left out if the model has none, and x0 is zero if it is [] or left out.
-% x(k, :) is the state before sample k, and p(k, :) the scheduling value at it.
-${help}%
-${channels}
-
-m = parameters();
-n = size(u, 1);
-if nargin < 2 || (isempty(d) && m.nd == 0)
-    d = zeros(n, 0);
-end
-if nargin < 3 || isempty(x0)
-    x0 = zeros(m.nx, 1);
-end
-if ~isequal(size(u), [n, m.nu])
-    error('lfrzoo:size', 'u has %d column(s); give %d, with time along the rows', ...
-          size(u, 2), m.nu);
-end
-if ~isequal(size(d), [n, m.nd])
-    error('lfrzoo:size', 'd is %d by %d; give %d by %d, with time along the rows', ...
-          size(d, 1), size(d, 2), n, m.nd);
-end
-if numel(x0) ~= m.nx
-    error('lfrzoo:size', 'x0 has %d value(s); give %d', numel(x0), m.nx);
-end
-
-u = double(u);
-d = double(d);
-x0 = double(x0(:));
-xk = x0(1:m.order);
-y = zeros(n, m.ny);
-x = zeros(n, m.nx);
-p = zeros(n, m.np);
-iw = 1:m.nw;
-iu = m.nw + 1:size(m.M0.B, 2);
-iy = m.nw + (1:m.ny);
-${steps}${delay}for k = 1:n
-    x(k, 1:m.order) = xk.';
-${guard}    du = ${inputs};
-${close_loop}
-    y(k, :) = (m.y_op + m.M0.C(iy, :) * xk + m.M0.D(iy, :) * [w; du]).';
-${advance}
-end
-end
-${rates}${schedule}
-function m = parameters()
-% The same values, under the same names, as in the MAT-file.
-${parameters}
-end
-""")
-
-_DISCRETE: dict[str, str] = dict.fromkeys(("times", "help", "steps", "rates"), "")
-_DISCRETE["advance"] = "    xk = m.M0.A * xk + m.M0.B * [w; du];"
-
-_DELAY = """\
-% Each input's delay line follows the model's own states: scaled, and the newest sample first.
-last = m.order;
-for i = 1:m.nu
-    past = [x0(last + (m.delay(i):-1:1)); (u(:, i) - m.u_op(i)) / m.u_scale(i)];
-    for j = 1:m.delay(i)
-        x(:, last + j) = past(m.delay(i) - j + (1:n));
-    end
-    u(:, i) = m.u_op(i) + m.u_scale(i) * past(1:n);
-    last = last + m.delay(i);
-end
-"""
-
-_GUARD = """\
-    offset = xk - m.guard.centre;
-    xk = xk - (1 - 1 / max(norm(m.guard.shape * offset), 1)) * any(m.guard.shape, 1).' .* offset;
-"""
-
-_CLOSE_LOOP = Template("""\
-    p(k, :) = schedule(m.scheduler, [${signals}]).';
-    Delta = diag(p(k, [${owners}]));
-    z = (eye(m.nw) - m.M0.D(iw, iw) * Delta) \\ (m.M0.C(iw, :) * xk + m.M0.D(iw, iu) * du);
-    w = Delta * z;""")
-
-_SCHEDULE = Template("""
-function p = schedule(s, signals)
-v = (signals - s.offset) ./ s.scale;
-a = s.W * v + s.b;
-${network}p = tanh(a);
-for i = 1:size(s.centre, 2)
-    p = min(max((p - s.centre(:, i)) ./ s.radius(:, i), -1), 1);
-end
-end
-""")
-
-_NETWORK = Template("""\
-h = s.weights{1} * v + s.biases{1};
-for i = 2:numel(s.weights)
-    h = s.weights{i} * ${activation} + s.biases{i};
-end
-a = a + h;
-""")
+_SAMPLES = {"x": "xk", "u": "u(k, :).'", "d": "d(k, :).'"}
 
 
 def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
@@ -152,7 +51,7 @@ def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
     if flow:
         plant.M[: plant.nx] /= flow.time_unit  # The rows of ẋ, per second.
     numbers = _numbers(model, plant) | {"scheduler": scheduler or _NONE}
-    numbers |= flow_numbers(flow) if flow else {}
+    numbers |= _integration(flow) if flow else {}
     texts = {
         f"{group}_{field}s": tuple(getattr(c, field) for c in getattr(model.scaling, group))
         for field in ("name", "unit")
@@ -162,15 +61,19 @@ def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
     ts, whole = (0, plant) if flow else (model.ts or -1, _with_delay_lines(model, plant))
     variables = {"format_version": _VERSION, "Ts": ts, **numbers, **texts}
     variables |= {"M": _blocks(whole), "noise": _noise(model, whole.nx)}
-    code, du = _scheduling(scheduler, plant), "u(k, :).' - m.u_op"
-    source = _SIMULATE.substitute(
-        code | (flow_code(code["close_loop"]) if flow else _DISCRETE),
+    source = from_template(
+        "mat.jinja",
         name=name,
-        inputs=f"[{du}; d(k, :).' - m.d_op]" if "d_op" in numbers else du,
-        delay=_DELAY if any(model.delay) else "",
-        guard=_GUARD if model.guard else "",
-        channels="\n".join(f"%   {line}" for line in channel_lines(model.scaling, "(:, {})", 1)),
-        parameters="\n".join(_assignments("m", numbers)),
+        channels=channel_lines(model.scaling, "(:, {})", 1),
+        continuous=bool(flow),
+        delayed=any(model.delay),
+        guarded=bool(model.guard),
+        d_acts="d_op" in numbers,
+        scheduler=scheduler,
+        signals=[_SAMPLES[group] for group in scheduler["reads"]] if scheduler else [],
+        owners=np.repeat(np.arange(plant.n_p) + 1, plant.eta),
+        activations=_ACTIVATIONS,
+        parameters=_assignments("m", numbers),
     )
     # MATLAB finds a function by the name of its file.
     return {path: mat_file(variables), path.with_name(f"{name}_simulate.m"): source}
@@ -193,8 +96,17 @@ def _numbers(model: Any, plant: Matrices) -> dict[str, Any]:
     }
 
 
+def _integration(flow: Any) -> dict[str, Any]:
+    """The variables that the Runge-Kutta steps of a model in continuous time need."""
+    step = flow.ts or flow.time_unit
+    if not isinstance(flow, ContinuousModel):
+        return {"step": step, "max_step": step / flow.substeps, "linear_hold": 0}
+    longest = flow.max_step or step / flow._substeps(step)
+    return {"step": step, "max_step": longest, "linear_hold": int(flow.hold == "linear")}
+
+
 def _scheduler(scheduler: Any, scaling: Scaling) -> dict[str, Any]:
-    """Every scheduler that we ship, in the one form that `_SCHEDULE` computes."""
+    """Every scheduler that we ship, in the one form that the template's `schedule` computes."""
     boxes: list[BoxScheduler] = []
     # Exact types, since a subclass may compute something else than its fields say.
     while type(scheduler) is BoxScheduler:
@@ -241,23 +153,6 @@ def _noise(model: Any, nx: int) -> Any:
     scales = model.scaling.scales("y")
     gain = np.pad(noise.gain / scales, ((0, nx - model.order), (0, 0)))
     return dataclasses.asdict(noise) | {"gain": gain, "variance": noise.variance * scales**2}
-
-
-def _scheduling(scheduler: dict[str, Any] | None, plant: Matrices) -> dict[str, str]:
-    if not scheduler:
-        return {"close_loop": "    w = zeros(0, 1);", "schedule": ""}
-    sample = {"x": "xk", "u": "u(k, :).'", "d": "d(k, :).'"}
-    owners = np.repeat(np.arange(plant.n_p) + 1, plant.eta)
-    network = ""
-    if scheduler["weights"]:
-        network = _NETWORK.substitute(activation=_ACTIVATIONS[scheduler["activation"]])
-    return {
-        "close_loop": _CLOSE_LOOP.substitute(
-            signals="; ".join(sample[group] for group in scheduler["reads"]),
-            owners=", ".join(map(str, owners)),
-        ),
-        "schedule": _SCHEDULE.substitute(network=network),
-    }
 
 
 def _assignments(target: str, value: Any) -> Iterator[str]:

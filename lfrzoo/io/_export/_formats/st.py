@@ -12,7 +12,7 @@ from ...._errors import LfrzooError
 from ...._precision import to_numpy
 from ....control import _controller, _pid, _sensors
 from .._c._online import checked
-from .._source import inert
+from .._source import from_template, inert
 
 # Structured Text has no infinity. This stands for it, and sums of it still fit in a REAL.
 _HUGE = 1e30
@@ -21,8 +21,6 @@ _LONGEST_NAME = 22
 
 
 def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
-    import jinja2
-
     if not isinstance(subject, _pid.PIDController):
         raise LfrzooError(
             f"cannot export a {type(subject).__name__} to {path}: Structured Text is written for "
@@ -30,15 +28,10 @@ def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
         )
     checked(subject, precision)
     pid = to_numpy(subject)
-    environment = jinja2.Environment(
-        trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters |= {
-        "n": lambda value: _literal(value, 9 if precision == "single" else 17),
-        "inert": inert,
-    }
-    template = Path(__file__).with_name("st.jinja").read_text(encoding="utf-8")
-    text = environment.from_string(template).render(
+    digits = 9 if precision == "single" else 17
+    text = from_template(
+        "st.jinja",
+        filters={"n": lambda value: _literal(value, digits), "inert": inert},
         signature=SIGNATURE,
         block=_identifiers([path.stem])[0],
         real="REAL" if precision == "single" else "LREAL",
@@ -51,7 +44,7 @@ def render(subject: Any, path: Path, precision: str) -> dict[Path, str | bytes]:
         near=_controller._NEAR,
         most_windup=_pid.MOST_WINDUP,
     )
-    return {path: text + "\n"}
+    return {path: text}
 
 
 def _identifiers(texts: Sequence[str]) -> list[str]:
