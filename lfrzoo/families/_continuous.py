@@ -51,7 +51,7 @@ class Continuous(AbstractFamily):
     is_even: bool
 
     def __post_init__(self) -> None:
-        shared = "name", "sizes", "linear", "holds_input", "growable"
+        shared = "name", "sizes", "linear", "holds_input", "growable", "equilibration"
         own = {key: getattr(self.family, key) for key in shared}
         # Its last training waits for an adaptive solve, and may have more substeps.
         vars(self).update(own, search_share=0.7, effort=3.0, resamples=False)

@@ -51,6 +51,7 @@ class AbstractFamily(abc.ABC):
         resamples: Whether its matrices can be taken from one sample time to another.
         growable: Whether a trained model can be the start of a larger one at all.
         stops_early: Whether validation data may end its training.
+        equilibration: That of `Problem`. A black box has many values that the data leave open.
         substeps: How often a sample evaluates the model.
         far: In radii of the training states, how far a state may stray without a guard.
         roomy: Whether a trained model leaves new parts as much room as a linear one does.
@@ -68,6 +69,7 @@ class AbstractFamily(abc.ABC):
     resamples: ClassVar[bool] = True
     growable: ClassVar[bool] = True
     stops_early: ClassVar[bool] = True
+    equilibration: ClassVar[float] = 0.5
     substeps: ClassVar[Any] = 1
     far: ClassVar[float] = 2.5
     roomy: ClassVar[bool] = True

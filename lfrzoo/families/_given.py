@@ -36,6 +36,7 @@ class Given(AbstractFamily):
     extends_linear, holds_input, resamples, growable = False, False, False, False
     # Its equations are meant to hold beyond the data, so only a true escape calls for a guard.
     far: ClassVar[float] = 1e3
+    equilibration = 1.0
 
     def on(self, scaling: Scaling, stream: Stream) -> "Given":
         """For data of this scaling."""

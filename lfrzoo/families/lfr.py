@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from ..models._dzw import CayleyDzw
@@ -13,8 +12,6 @@ from ..simulation._stream import Matrix, Vector
 from . import _parts as parts
 from ._family import LADDERS, AbstractFamily
 from ._structure import Axes, Structure, Wiring
-
-_evaluate = eqx.filter_jit(CayleyDzw.__call__)
 
 
 class LFR(AbstractFamily):
@@ -35,7 +32,7 @@ class LFR(AbstractFamily):
     def matrices(self, model: Any) -> dict[str, Matrix]:
         values = {name: getattr(model.plant, name) for name in parts.PLANT}
         if (dzw := model.plant.dzw) is not None:
-            values |= {"Dzw": np.asarray(_evaluate(dzw)), "Dd": dzw.Dd[:, None]}
+            values |= {"Dzw": dzw._matrix(), "Dd": dzw.Dd[:, None]}
         return values | parts.scheduler_matrices(model.scheduler)
 
     def build(

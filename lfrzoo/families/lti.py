@@ -15,6 +15,7 @@ from ._structure import LINEAR, Axes, Structure, Wiring
 
 class Linear(AbstractFamily):
     name, sizes, linear, modal = "lti", {"nx": LADDERS["nx"]}, True, True
+    equilibration = 1.0
 
     def axes(self, structure: Structure, wiring: Wiring) -> Axes:
         return linear_axes(structure, wiring)

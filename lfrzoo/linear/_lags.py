@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._lag import lag
-from ..simulation._stream import Matrix, Track, Vector
+from ..simulation._stream import Matrix, Track
 from ._arx import filled
 from ._estimates import Estimate
 
@@ -71,20 +71,20 @@ class Lags:
         """The error, the places in the grid and the weights of the best `count` lags."""
         rows = np.maximum(self._rows[:, None] - np.array(delay, int), self._first[:, None])
         u, *forced = (np.take_along_axis(signal, rows, 0) for signal in (self._u, *self._forced))
-        lags = [np.c_[pair] for pair in zip(forced, self._free, strict=True)]
+        lags = [np.hstack(pair) for pair in zip(forced, self._free, strict=True)]
         columns = np.hstack([np.ones((len(u), 1)), u, *lags])
         gram, cross = columns.T @ columns, columns.T @ self._y
         gram += 1e-10 * len(u) * np.eye(len(gram))
         places = np.arange(1 + self._nu, len(gram)).reshape(len(lags), -1)
 
-        def solve(chosen: list[int]) -> tuple[float, list[int], Matrix]:
-            used: Vector = np.r_[: 1 + self._nu, places[chosen].ravel()]
-            weights = np.linalg.solve(gram[np.ix_(used, used)], cross[used])
-            return float(np.sum(self._y**2) - np.sum(weights * cross[used])), chosen, weights
-
         def with_one_more(chosen: list[int]) -> tuple[float, list[int], Matrix]:
-            fits = [solve([*chosen, i]) for i in range(len(lags)) if i not in chosen]
-            return min(fits, key=lambda fit: fit[0])
+            others = [i for i in range(len(lags)) if i not in chosen]
+            kept = np.r_[: 1 + self._nu, places[chosen].ravel()]
+            used = np.c_[np.tile(kept, (len(others), 1)), places[others]]
+            weights = np.linalg.solve(gram[used[:, :, None], used[:, None]], cross[used])
+            errors = np.sum(self._y**2) - np.sum(weights * cross[used], axis=(1, 2))
+            best = np.argmin(errors)
+            return float(errors[best]), [*chosen, others[best]], weights[best]
 
         best = with_one_more([])
         while len(best[1]) < min(count, len(lags)):

@@ -123,6 +123,26 @@ class CayleyDzw(_AbstractContraction):
         unit = t[:, None] * t[None]
         return 2 * unit * jnp.linalg.inv(unit * (identity + N)) - identity
 
+    def _factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """DA, the diagonal of Ψ, and M = (I + N)⁻¹, in NumPy: training need not compile them."""
+        lower, (DA, DB) = np.tri(self.nw, dtype=bool), np.zeros((2, self.nw, self.nw))
+        DA[lower], DB[~lower], psi = self.DA, self.DB, np.exp(np.clip(self.Dd, -300.0, 300.0))
+        core = DA.T @ DA + DB - DB.T + np.diag(self.epsilon + 1 / psi)
+        t = np.diag(core) ** -0.5
+        return DA, psi, t[:, None] * np.linalg.inv(t[:, None] * core * t) * t / psi
+
+    def _matrix(self) -> Float[np.ndarray, "nw nw"]:
+        return 2 * self._factors()[2] - np.eye(self.nw)
+
+    def _slope(self) -> Float[np.ndarray, "entries parameters"]:
+        """Of the matrix in DA, DB and Dd, from dDzw = −2 M dN M."""
+        (DA, psi, M), lower = self._factors(), np.tri(self.nw, dtype=bool)
+        of_core = np.einsum("ai,jb->abij", M * psi, M)
+        symmetric, skew = of_core + of_core.swapaxes(2, 3), of_core - of_core.swapaxes(2, 3)
+        of_Dd = np.einsum("ai,ib->abi", M, np.eye(self.nw) - M)
+        columns = (DA @ symmetric)[:, :, lower], skew[:, :, ~lower], of_Dd
+        return -2 * np.concatenate(columns, axis=2).reshape(self.nw**2, -1)
+
     @classmethod
     def from_matrix(cls, matrix: Any, scaling: Any = None) -> "CayleyDzw":
         """The map that equals `matrix`, given s with ‖diag(s)⁻¹ matrix diag(s)‖₂ < 1.

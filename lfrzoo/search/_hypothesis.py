@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ..families._constraints import Constraint
+from ..families._constraints import Constraint, PoleAtOne
 from ..families._structure import Structure
 from ..training._objective import Objective
 
@@ -40,6 +40,11 @@ class Hypothesis:
     def may_escape(self) -> bool:
         """Whether its free run is meant to stay bounded, though nothing in its form says so."""
         return not (self.structure.family.linear or self.objective.gain)
+
+    @property
+    def integrates(self) -> bool:
+        """Whether its outputs, or one of its states, are exact integrals."""
+        return self.structure.integrates or self.has(PoleAtOne)
 
     def but(self, **changes: Any) -> "Hypothesis":
         """With other fields of its structure."""

@@ -92,9 +92,9 @@ def decisions(
             "plant. A free run leaves the disturbances out."
         )
         yield assumed(fact, "drift", "drift=False")
-    if request.integrating is None and _integrates(winner):
+    if request.integrating is None and own.integrates:
         fact = f"{'One state' if own.has(PoleAtOne) else 'Each output'} is an exact integral."
-        yield note(fact, _integrates, "integrating=False")
+        yield note(fact, lambda o: o.hypothesis.integrates, "integrating=False")
     if own.has(AtRest):
         fact = "The plant was taken to start at rest."
         yield note(fact, lambda o: o.hypothesis.has(AtRest), "at_rest=False")
@@ -130,10 +130,6 @@ def _choice(standings: Standings, winner: Outcome, lead: Callable[..., str]) -> 
         f"{judge}. It leaves {lead(lambda o: o is rival)} its nearest rival, "
         f"family={rival.structure.family.name!r}, {named}."
     )
-
-
-def _integrates(outcome: Outcome) -> bool:
-    return outcome.structure.integrates or outcome.hypothesis.has(PoleAtOne)
 
 
 def _named(channel: Any) -> str:

@@ -126,6 +126,12 @@ class Race:
         )
         if leader.linear and not hopeless:
             self._enter(rival)
+            # It has not lost until it has had as many states as the leader.
+            while orders.highest(self._standings, rival) < leader.structure.own and self._open:
+                if leader.structure.large or not self._train(
+                    orders.propose(self._standings, rival)
+                ):
+                    break
 
     def _is_new(self, rival: Hypothesis, leader: Outcome) -> bool:
         """Whether the rival's kind has not yet met this leader, or one nearly as good.
@@ -159,7 +165,10 @@ class Race:
                 _work.of_step(trained, task),
             )
             affordable = (self._limit - planned - compiling) / step
-            if affordable < min(start.steps, TRIAL_STEPS) and self._standings.outcomes():
+            # A third of a trial is better than no nonlinear model at all.
+            first = not (starts or self._standings.outcomes(trained.structure.family.linear))
+            least = min(start.steps, TRIAL_STEPS // 3 if first else TRIAL_STEPS)
+            if affordable < least and self._standings.outcomes():
                 self._short_of_work = True
                 continue
             if isinstance(start, Start):

@@ -29,7 +29,6 @@ class Charges(NamedTuple):
         bias: The error that feedback hides in a model that was trained by its free run.
         step_test: Whether the input changes only a few times.
         proven: The assumptions that the data themselves bear out.
-        bending: What slow disturbances surely add beyond the first horizon, without a noise model.
     """
 
     weights: Vector
@@ -39,7 +38,6 @@ class Charges(NamedTuple):
     bias: float
     step_test: bool
     proven: frozenset[str]
-    bending: float
 
     @classmethod
     def of(cls, outcomes: Sequence[Outcome], task: Task) -> "Charges":
@@ -68,7 +66,6 @@ class Charges(NamedTuple):
             bias,
             task.records.few_changes,
             _proven(outcomes, task),
-            float(weights[1:].sum()) * _bending(outcomes, task, uncertainty),
         )
 
     def rank(self, o: Outcome) -> float:
@@ -78,14 +75,15 @@ class Charges(NamedTuple):
         doubts += "closed_loop" in self.proven - o.hypothesis.assumptions
         if "drift" in o.hypothesis.assumptions:  # If that were all, its errors would be white.
             doubts -= np.log(o.independent)
+            # Where the errors are seen to wander, it is the rivals that assume something.
+            doubts -= 2 * o.score.wanders
         # Under a few steps, a free initial state can stand in for the response to them.
         doubts += self.step_test and o.structure.rest is None
         # A model that never settles leaves its gain undetermined, which is worse than any drift.
         doubts += 1.5 * o.score.unsettled
         units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
         charge = self.uncertainty * units + self.parameter * o.parameters
-        bending = 0 if o.hypothesis.objective.predicts else self.bending
-        return self.weights @ np.log(_errors(o, self.bias)) + charge + bending
+        return self.weights @ np.log(_errors(o, self.bias)) + charge
 
 
 def _errors(o: Outcome, bias: float) -> np.ndarray:
@@ -101,22 +99,6 @@ def _proven(outcomes: Sequence[Outcome], task: Task) -> frozenset[str]:
         GLITCHES: spiky and task.records.suspected,
     }
     return frozenset(name for name, proven in found.items() if proven)
-
-
-def _bending(outcomes: Sequence[Outcome], task: Task, uncertainty: float) -> float:
-    """The error of estimation that held-out data are too few to show.
-
-    With r parameters for each independent error, a free run mistakes the share r of the
-    disturbances for the plant. As r nears 1 the held-out data have no independent error left to
-    show that, so about the share r of it goes unseen. The least r of the best linear models counts.
-    """
-    free = [o for o in outcomes if o.linear and not o.hypothesis.objective.predicts]
-    if not free or task.records.few_changes:  # Schwarz's criterion has priced the parameters.
-        return 0.0
-    best = min(o.score.value for o in free) + uncertainty
-    errors = task.data(free[0].hypothesis).train.samples * task.wiring.ny
-    ratios = (o.parameters / (o.independent * errors) for o in free if o.score.value <= best)
-    return float(min(1, *ratios) ** 2)
 
 
 class Standings:

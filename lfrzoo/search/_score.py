@@ -4,11 +4,12 @@ It reads the plant's model alone. Every candidate gets the same kind of noise mo
 its own errors, so that none gains from how it was trained.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
+from scipy.fft import dct, irfft, next_fast_len, rfft
 
 from .._lag import lag
 from ..families._constraints import NoFeedthrough
@@ -24,6 +25,7 @@ from ._task import Task
 
 HORIZONS = 5  # Evenly spread on a logarithmic scale, up to the length of a record.
 EXACT = 1e-8  # Of an output's variance. An error below this matters to no use of a model.
+_BY_CHANCE = 7.55  # The `_slowness` that a flat spectrum passes once in 1000 records: F(3, 24).
 
 
 class Score(NamedTuple):
@@ -32,12 +34,14 @@ class Score(NamedTuple):
     Attributes:
         unstable: Whether the model's free run grows an error tenfold within a record.
         unsettled: From 0 to 1, how clearly it fails to settle under a repeated or held input.
+        wanders: Whether the error of its free run wanders, as only a disturbance would.
     """
 
     errors: Vector
     independent: Vector
     unstable: bool
     unsettled: float
+    wanders: bool = False
 
     @property
     def value(self) -> float:
@@ -51,8 +55,9 @@ def score(task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate
     held = data.held if (known & data.held[:, None]).any() else np.ones_like(data.held)
     theta, unstable = _without_noise_model(problem, iterate)
 
-    def residuals_from(trained: Sequence[Vector]) -> Matrix:
-        y_hat = _free_run(task, hypothesis, problem, iterate, theta, trained)
+    free_run = functools.partial(_free_run, task, hypothesis, problem, iterate, theta)
+
+    def residuals_of(y_hat: Matrix) -> Matrix:
         if hypothesis.objective.predicts:
             y_hat = y_hat + _disturbance((stream.y - y_hat) * known, data, problem, iterate)
         return np.where(known, stream.y - np.clip(y_hat, *records.sensor[:2]), 0)
@@ -67,14 +72,15 @@ def score(task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate
         # variance says that the model is useless there, and no more.
         return np.fmin(np.maximum(tested, (tested + fitted) / 2), 1).mean() + EXACT
 
-    if wild(residuals := residuals_from(list(iterate.x0))).any():
+    y_hat = free_run(list(iterate.x0))
+    if wild(residuals := residuals_of(y_hat)).any():
         return Score(np.full(HORIZONS, np.inf), np.ones(HORIZONS), unstable, 0.0)
     horizons = np.geomspace(1, np.diff(stream.edges).max(), HORIZONS).round().astype(int)
     ahead = [_unpredicted(residuals, stream, horizon) for horizon in horizons]
     errors = np.array([*map(error, ahead)])
     counts = np.array([independence(e[held]) for e in ahead]) * known[held].sum(axis=0).mean()
     if task.may_misuse_x0(hypothesis):  # One window is a small sample, so it may be twice as bad.
-        errors[-1] = max(errors[-1], error(residuals_from([])) / 2)
+        errors[-1] = max(errors[-1], error(residuals_of(free_run([]))) / 2)
     if hypothesis.may_escape and records.loop.seen and not hypothesis.objective.predicts:
         errors[-1] += rectified(problem, iterate)
     unsettled = _unsettled(task, hypothesis, problem, iterate, errors[-1])
@@ -82,8 +88,18 @@ def score(task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate
         # Distortion can pass for a disturbance, so a small share of all the error always counts.
         left = error(_exogenous(residuals, data, hypothesis)) + np.median(errors) / 30
         errors = np.sqrt(errors * left)
+    # A distortion is no slower than the response that it distorts.
+    wanders = _slowness(stream.y - y_hat, known) > max(_slowness(y_hat, known), 1) * _BY_CHANCE
     # Beside a model's free run, an error thirty times smaller matters to no one either.
-    return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, unsettled)
+    return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, unsettled, wanders)
+
+
+def _slowness(signal: Matrix, known: np.ndarray) -> float:
+    """The power of the three slowest cosines over that of 24 faster ones. A random walk has 100."""
+    if len(signal) < 32:
+        return 1.0
+    power = np.asarray(dct((signal - _mean(signal, known)) * known, axis=0)) ** 2 + 1e-300
+    return float(np.exp(np.mean(np.log(power[1:4].mean(axis=0) / power[8:32].mean(axis=0)))))
 
 
 def _unsettled(

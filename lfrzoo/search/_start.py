@@ -36,6 +36,8 @@ class Start:
         observer: Whether an observer leads the first steps, out of the bad minima of a free run.
         shrinkage: The precision of a prior that holds the values near their first ones.
         draws: Of its random parts. It goes on with the one that is best after a few steps.
+        bold: Whether it risks what may only fit this record: very slow new states, and long
+            steps along what the data hardly determine.
     """
 
     hypothesis: Hypothesis
@@ -44,6 +46,7 @@ class Start:
     observer: bool = False
     shrinkage: float = 1.0
     draws: int = 1
+    bold: bool = False
     seed: tuple[int, ...] = (0,)
 
     @property
@@ -64,6 +67,8 @@ class Start:
         began, hypothesis = time.perf_counter(), self.hypothesis
         with training_settings():
             problem, start = task.problem(*self.initial(task))
+            if self.bold:
+                problem = dataclasses.replace(problem, equilibration=1.0)
             if task.stages is not None and (self.grows or not self.parent.linear):
                 stages, patience = task.stages, np.inf
             elif uses_jacobian(hypothesis, task):
@@ -97,8 +102,10 @@ class Start:
         places = [old.own] * (new.own - old.own)
         x0, gain = np.insert(x0, places, 0, 1), np.insert(observer.gain, places, 0, 0)
         rms = np.insert(parent.state_rms[: old.own], places, 1)
-        # A tenth of a track, so that the data show a new state settle several times.
-        slowest = float(np.clip(task.data(hypothesis).train.length / len(x0) / 10, 2, 1000))
+        # A tenth of a track, so that the data show a new state settle several times; or halfway
+        # between a sample and a track, on a logarithmic scale.
+        length = task.data(hypothesis).train.length / len(x0)
+        slowest = float(np.clip(length / 10 if self.bold else np.sqrt(length), 2, 1000))
 
         def draw() -> Observer:
             rng = np.random.default_rng([*self.seed, attempt])
@@ -117,7 +124,7 @@ class Start:
             return [last]
         led = leading(self.hypothesis.structure, TRIAL_STEPS, self.shrinkage)
         if self.observer and not led:
-            led = [ObserverContinuation(TRIAL_STEPS // 3, shrinkage=self.shrinkage)]
+            led = [ObserverContinuation(TRIAL_STEPS // 5, shrinkage=self.shrinkage)]
         return [*led, last]
 
 

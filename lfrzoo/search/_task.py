@@ -66,6 +66,7 @@ class Task:
             x0_freedom,
             admits=functools.partial(_admits, structure),
             window=self.records.window,
+            equilibration=1.0 if hypothesis.integrates else structure.family.equilibration,
         )
         x0 = x0 * x0_freedom
         problem = structure.family.restricted(problem, problem.start(x0), structure)

@@ -42,7 +42,8 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], identity: Any, *, optimise: bool = True):
         self._function, self._identity, self._lock = function, identity, threading.Lock()
-        self._options: Any = {} if optimise else {"xla_backend_optimization_level": 0}
+        # Beyond the first level our loops run no faster, and take half as long again to compile.
+        self._options: Any = {"xla_backend_optimization_level": int(optimise)}
         self._compiled: Any = None
 
     def prepare(self, *args: Any, wait: bool) -> None:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..models._dzw import CayleyDzw, EvaluatedDzw
 from ..models._model import for_stepping
 from ..models._parameterisation import is_parameterisation, plain
 from ._compiled import Compiled
@@ -32,7 +33,7 @@ class Simulator:
         flags[: len(trainable or ())] = trainable or ()
         self.layout, live, self.fixed = lay_out(observer, flags)
         self.theta, remaining = flat(live), iter(flags)
-        self._maps: list[tuple[slice, _Map, list[Any]]] = []
+        self._maps: list[tuple[slice, _Map | _Cayley, list[Any]]] = []
         nodes, treedef = jax.tree.flatten(observer, is_leaf=is_parameterisation)
         start, moving = 0, []
         for i, node in enumerate(nodes):
@@ -40,7 +41,8 @@ class Simulator:
             layout, live, fixed = lay_out(node, own)
             span = slice(start, start := start + sum(a.size for a in live))
             if is_parameterisation(node):
-                evaluate = shared(_Map, layout, fixed)
+                by_hand = type(node) is CayleyDzw and all(own)
+                evaluate = shared(_Cayley if by_hand else _Map, layout, fixed)
                 # Of live values only the shapes matter here, and compiling the map can wait.
                 nodes[i] = evaluate.node(fixed, flat(live), blank=any(own))
                 if any(own):
@@ -148,3 +150,19 @@ class _Map:
         steps = np.diag(1e-6 * np.maximum(np.abs(theta), 1))
         columns = [(self(fixed, theta + h) - self(fixed, theta - h)) / (2 * h.max()) for h in steps]
         return np.array(columns).T
+
+
+class _Cayley:
+    """The same for the map that the search trains, with all its values live."""
+
+    def __init__(self, layout: Layout):
+        self._map = lambda theta: layout.build(layout.split(theta), [])
+
+    def __call__(self, fixed: list[Any], theta: Vector) -> Vector:
+        return self._map(theta)._matrix().ravel()
+
+    def node(self, fixed: list[Any], theta: Vector, *, blank: bool) -> Any:
+        return EvaluatedDzw(self._map(theta)._matrix(), True)
+
+    def slope(self, fixed: list[Any], theta: Vector) -> Matrix:
+        return self._map(theta)._slope()

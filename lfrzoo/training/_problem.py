@@ -58,6 +58,9 @@ class Problem:
         window: The samples that give an initial state where none is trained.
         bounds: What no iterate's values may leave.
         groups: A penalty that brings whole groups of the model's values to zero.
+        equilibration: The power of each value's curvature that damps its steps. 1 is Marquardt's
+            scaling, which suits sensitivities that differ by many decades, as near an integrator.
+            With less, the values that the data hardly determine stay nearer where they are.
     """
 
     simulator: Simulator
@@ -71,6 +74,7 @@ class Problem:
     window: int = WINDOW
     bounds: Bounds | None = None
     groups: GroupPenalty | None = None
+    equilibration: float = 1.0
 
     @property
     def gain(self) -> slice:

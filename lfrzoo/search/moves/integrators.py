@@ -15,7 +15,7 @@ def propose(standings: Standings, leader: Outcome) -> Iterator[Hypothesis]:
     room = request.space.fixed.get("nx", np.inf) > task.wiring.ny
     if request.integrating is not None or not leader.linear or leader.structure.large:
         return
-    if own.has(Integrators) or own.has(PoleAtOne):
+    if own.integrates:
         yield own.without(Integrators).without(PoleAtOne)
         return
     tracks, family = task.data(own).train.tracks, own.structure.family

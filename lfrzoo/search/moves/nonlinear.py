@@ -63,7 +63,7 @@ def further(standings: Standings, *, grow: bool) -> list[Start]:
         return _in_turn(smaller)
     batches, grow = [_fresh(standings, own, 1), *smaller[:1]], grow and space.family.growable
     for larger in beside(+1):
-        grown = [Start(larger, leader, _steps(standings, larger))] if grow else []
+        grown = [Start(larger, leader, _steps(standings, larger), bold=True)] if grow else []
         enough = grow and leader.structure.family.roomy
         batches.append(grown if enough else grown + _fresh(standings, larger, 0.25))
     return _in_turn(batches)
@@ -157,7 +157,7 @@ def _steps(standings: Standings, hypothesis: Hypothesis, steps: int = TRIAL_STEP
 
 
 def _fresh(standings: Standings, hypothesis: Hypothesis, share: float) -> list[Start]:
-    """Starts that differ in their linear model, their observer and their prior, each in turn."""
+    """Starts that differ in their linear model, observer, prior and boldness, each in turn."""
     if not (bases := _bases(standings, hypothesis, hypothesis.structure.nx)):
         return []
     # As many as take twice the work of compiling them, for on few data luck is large.
@@ -171,7 +171,15 @@ def _fresh(standings: Standings, hypothesis: Hypothesis, share: float) -> list[S
     # On many data the tightest prior only slows a start down.
     priors = _SHRINKAGES if draws > 1 else (*_SHRINKAGES[:2], 1.0)
     return [
-        Start(hypothesis, bases[(k + 1) // 2 % 2], steps, bool(k % 2) != lost, priors[k % 3], draws)
+        Start(
+            hypothesis,
+            bases[(k + 1) // 2 % 2],
+            steps,
+            observer=bool(k % 2) != lost,
+            shrinkage=priors[k % 3],
+            draws=draws,
+            bold=k % 3 == 2,
+        )
         for k in range(before, before + math.ceil(share * count))
     ]
 

@@ -19,15 +19,10 @@ def propose(standings: Standings, kind: Hypothesis) -> list[LinearStart]:
     """The first orders of this kind, or the next if the best is among the highest so far."""
     space, structure = standings.request.space, kind.structure
     extra, ladder = structure.nx - structure.own, structure.family.sizes["nx"]
-    tried = [
-        start.size
-        for start, _ in standings.tried
-        if isinstance(start, LinearStart) and start.hypothesis.kind == kind.kind
-    ]
-    before, fixed = max(tried, default=0), space.fixed.get("nx")
+    before, fixed = highest(standings, kind), space.fixed.get("nx")
     if before and (fixed or before >= ladder[-1] or not standings.outcomes(True, kind)):
         return []
-    if before and not before - 1 <= standings.best(True, kind).structure.own <= before:
+    if before and standings.best(True, kind).structure.own < before - 1:
         return []
     size = before + _AT_ONCE
     if fixed:  # The states beyond the dense ones are grown.
@@ -52,3 +47,9 @@ def propose(standings: Standings, kind: Hypothesis) -> list[LinearStart]:
     if wanted and _work.is_cheap(starts[0].padded, task, TRIAL_STEPS):
         return [dataclasses.replace(start, attempts=3) for start in starts]
     return starts
+
+
+def highest(standings: Standings, kind: Hypothesis) -> int:
+    """The highest order that was estimated for this kind, or 0."""
+    starts = [start for start, _ in standings.tried if isinstance(start, LinearStart)]
+    return max((start.size for start in starts if start.hypothesis.kind == kind.kind), default=0)

@@ -88,9 +88,9 @@ class Descent:
         ridge = np.r_[weights * self._sizes + pull * self._of_model, np.full(x0.size, l2)]
         of_theta = weights * theta[self._free] + pull * self._distance(self.iterate)
         g = local.g - np.r_[of_theta, (l2 * free * x0).ravel()]
-        # Marquardt's scaling suits sensitivities that differ by many decades, as near an
-        # integrator. The floor keeps values that have no effect yet from running away.
-        metric = local.diagonal + self._floor
+        # The floor keeps values that have no effect yet from running away.
+        curvature, power = local.diagonal + self._floor, problem.equilibration
+        metric = curvature**power * np.exp(np.log(curvature).mean()) ** (1 - power)
         cost, growth = total(self.error, self.iterate), 2.0
         while self._damping < 1e100:
             try:
