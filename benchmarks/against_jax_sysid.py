@@ -14,7 +14,7 @@ import lfrzoo as lz
 SEEDS = range(5)
 EFFORTS = {
     "msd": [dict(starts=1), dict(work=0.05), dict(work=0.1)],
-    "cmg": [dict(work=0.1), dict(work=0.3), dict(work=0.6)],
+    "cmg": [dict(work=0.06), dict(work=0.08), dict(work=0.2)],
 }
 WINDOW = 50
 # The paper's iteration counts. jax-sysid's model is affine, and so needs two variables on the

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float
-from scipy.sparse.csgraph import connected_components
 
 from ._contraction import cholesky
 
@@ -54,7 +53,7 @@ def find_coordinates(M: Square, nx: int, hint: Float[np.ndarray, " nw"]) -> Squa
 
 def _levels(reads: Bool[np.ndarray, "n n"]) -> Iterator[Bool[np.ndarray, "loops n"]]:
     """The strongly connected parts, in groups that read only from earlier groups."""
-    _, part = connected_components(reads, connection="strong")
+    _, part = scipy.sparse.csgraph.connected_components(reads, connection="strong")
     together, left = part == part[:, None], np.ones(len(reads), bool)
     while left.any():
         waits = (reads & ~together & left).any(axis=1)

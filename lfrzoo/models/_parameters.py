@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from .._errors import LfrzooError
 from .._text import text_table
@@ -69,7 +69,9 @@ class Parameters:
                     "ask for a value beyond it. Widen the bound, or look for a missing term."
                 )
         directions = flat[loose] / slack[loose, None]
-        count, labels = connected_components(np.abs(directions @ directions.T) > _UNRELATED)
+        count, labels = scipy.sparse.csgraph.connected_components(
+            np.abs(directions @ directions.T) > _UNRELATED
+        )
         for label in range(count):
             self._name_set(np.array(names)[loose][labels == label].tolist(), module)
 

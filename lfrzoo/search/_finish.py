@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ from ._start import FULL_STEPS, TOLERANCE, TRIAL_STEPS, Start, newton
 from ._task import Task
 
 # Once the held-out data are trained on, nothing tells when to stop. So the model is held near its
-# values, of order 1, as if each were known to 0.1.
-_PRECISION = 100.0
+# values, of order 1, as if each were known to 0.1; or to 0.03, if that has harmed it.
+_PRECISIONS = 100.0, 1000.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,37 +47,50 @@ class Finish:
             )
             if task.records.suspected and set_aside(parent._replace(hypothesis=own), task):
                 parent = parent._replace(hypothesis=own)
-            trained, unchanged = self._trained(parent, task), _run(parent, task, [])
-        # More data make a better model, so the parent stays only if it is clearly ahead.
-        rank, margin = self.charges.rank, 2 * self.charges.uncertainty
-        outcome = trained if trained and rank(trained) < rank(unchanged) + margin else unchanged
-        if task.data(outcome.hypothesis).val is None:
+            unchanged, validated = _run(parent, task, []), task.data(parent.hypothesis).val
+            attempts = self._attempts(parent, task)
+            harmless = (o for o in attempts if o and not self._harms(o, unchanged, bool(validated)))
+            outcome = next(harmless, unchanged)
+        if not validated:
             outcome = outcome._replace(best=outcome.best._replace(val=parent.best.val))
         return outcome._replace(status=parent.status + outcome.status)
 
-    def _trained(self, parent: Outcome, task: Task) -> Outcome | None:
+    def _harms(self, trained: Outcome, unchanged: Outcome, validated: bool) -> bool:
+        """More data make a better model, so the parent stays only if it is clearly ahead.
+
+        But a smaller error on the data that trained it does not make up for a failed check.
+        """
+        rank, uncertainty = self.charges.rank, self.charges.uncertainty
+        checks_alone = trained._replace(score=trained.score._replace(errors=unchanged.score.errors))
+        fails = not validated and rank(checks_alone) > rank(unchanged) + uncertainty
+        return fails or not rank(trained) < rank(unchanged) + 2 * uncertainty
+
+    def _attempts(self, parent: Outcome, task: Task) -> Iterator[Outcome | None]:
         hypothesis, structure, data = (
             parent.hypothesis,
             parent.structure,
             task.data(parent.hypothesis),
         )
         most = max(self.work / _work.of_step(hypothesis, task), 3)
-        steps, shrinkage = int(min(most, 2.5 * FULL_STEPS)), 1.0
+        steps = int(min(most, 2.5 * FULL_STEPS))
         if task.stages is not None:
-            return None if data.val else _run(parent, task, list(task.stages)[-1:])
-        if structure.large and parent.linear and not structure.integrates:
-            return ModalStart.after(parent, hypothesis, 3)(task)  # More data move it little.
-        if not _work.uses_jacobian(hypothesis, task):
-            return None if data.val else _run(parent, task, [ScaledLBFGS(steps, task.stop)])
-        if data.val is None and structure.family.stops_early:
+            yield None if data.val else _run(parent, task, list(task.stages)[-1:])
+        elif structure.large and parent.linear and not structure.integrates:
+            yield ModalStart.after(parent, hypothesis, 3)(task)  # More data move it little.
+        elif not _work.uses_jacobian(hypothesis, task):
+            yield None if data.val else _run(parent, task, [ScaledLBFGS(steps, task.stop)])
+        elif data.val is None and structure.family.stops_early:
             # Many steps are safe only with some ten independent samples for each parameter.
             plenty = parent.independent * data.train.samples > 10 * parent.parameters
             steps = min(steps, FULL_STEPS if plenty else TRIAL_STEPS // 2)
-            shrinkage = _PRECISION / parent.independent
-        # Along the valley between a parameter and a rest that mimics it, only the penalty falls.
-        tolerance = TOLERANCE if structure.family.stops_early else TOLERANCE**2
-        stage = newton(hypothesis.objective, steps, tolerance, shrinkage)
-        return _run(parent, task, [stage])
+            for shrinkage in np.divide(_PRECISIONS, parent.independent):
+                yield _run(
+                    parent, task, [newton(hypothesis.objective, steps, TOLERANCE, shrinkage)]
+                )
+        else:
+            # In the valley between a parameter and a rest that mimics it, only the penalty falls.
+            tolerance = TOLERANCE if structure.family.stops_early else TOLERANCE**2
+            yield _run(parent, task, [newton(hypothesis.objective, steps, tolerance, 1.0)])
 
 
 def _run(parent: Outcome, task: Task, stages: list[AbstractStage]) -> Outcome:
@@ -133,7 +147,7 @@ def finish(standings: Standings, pool: Pool, deadline: float) -> Finished:
     pool.grace = max(pool.grace, min(deadline - time.time(), 1e6) / 5)
     stop = Stop(deadline - pool.grace, seen.stop.pressed)
     whole = dataclasses.replace(seen, records=records, stop=stop)
-    winner, linear, jobs = standings.best(), standings.best(True), []
+    winner, linear, jobs = standings.winner(), standings.best(True), []
     if getattr(family, "needs_rest", False):
         rests = [o for o in standings.outcomes(False) if o.structure.n_p]
         winner = standings.ranked(rests or [winner])[0]

@@ -21,6 +21,7 @@ from ..training._objective import Objective
 from ..training.stages._stage import Reason
 from . import _work
 from ._hypothesis import GLITCHES, WRAPS, Hypothesis
+from ._linear_start import LinearStart
 from ._modal_start import ModalStart
 from ._outcome import Outcome
 from ._pool import Pool
@@ -170,6 +171,8 @@ class Race:
             least = min(start.steps, TRIAL_STEPS // 3 if first else TRIAL_STEPS)
             if affordable < least and self._standings.outcomes():
                 self._short_of_work = True
+                if isinstance(start, LinearStart):  # No other rival would be worth its estimates.
+                    self._limit = min(self._limit, planned)
                 continue
             if isinstance(start, Start):
                 seed = (self._standings.request.seed, next(self._serial)) if start.grows else ()

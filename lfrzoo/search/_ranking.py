@@ -131,6 +131,19 @@ class Standings:
             linear = False
         return self.ranked(self.outcomes(linear, like))[0]
 
+    def winner(self) -> Outcome:
+        """The best; or of the nonlinear models within half an uncertainty of it, the smallest.
+
+        The held-out data have also picked their iterates, which flatters a larger model more.
+        """
+        if (best := self.best()).linear:
+            return best
+        charges, ranked = self.charges, self.ranked(self.outcomes(False))
+        level = [
+            o for o in ranked if charges.rank(o) <= charges.rank(best) + charges.uncertainty / 2
+        ]
+        return min(level or [best], key=lambda o: o.parameters)
+
     def once(self, look: Callable[[Task], _T]) -> _T:
         """What a look at the data finds. It is taken only once."""
         if look not in self._found:

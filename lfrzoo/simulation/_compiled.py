@@ -42,6 +42,7 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], identity: Any, *, optimise: bool = True):
         self._function, self._identity, self._lock = function, identity, threading.Lock()
+        optimise = optimise and not jax.config.values["jax_disable_most_optimizations"]
         # Beyond the first level our loops run no faster, and take half as long again to compile.
         self._options: Any = {"xla_backend_optimization_level": int(optimise)}
         self._compiled: Any = None

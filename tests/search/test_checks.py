@@ -7,6 +7,7 @@ import lfrzoo as lz
 from lfrzoo.data._sensor import Sensor
 from lfrzoo.families._structure import Structure, Wiring
 from lfrzoo.families.lfr import FAMILY as LFR
+from lfrzoo.search._finish import Finish
 from lfrzoo.search._hypothesis import Hypothesis
 from lfrzoo.search._outcome import conclude
 from lfrzoo.search._prepared import Prepared
@@ -55,7 +56,7 @@ def judged(model, given=()):
 
 
 def best(*outcomes):
-    return min(outcomes, key=Charges(np.full(5, 0.2), 0.1, 0, 0, 0, False, frozenset(), 0).rank)
+    return min(outcomes, key=Charges(np.full(5, 0.2), 0.1, 0, 0, 0, False, frozenset()).rank)
 
 
 def test_a_model_that_blows_up_under_shuffled_inputs_loses_a_tie_and_is_guarded():
@@ -90,3 +91,12 @@ def test_a_state_that_serves_as_a_clock_loses():
     assert sound.score.unsettled < 1e-6 and clock.score.unsettled > 0.5
     better = clock._replace(score=clock.score._replace(errors=0.9 * sound.score.errors))
     assert best(better._replace(fragile=False), sound) is sound
+
+
+def test_a_smaller_training_error_does_not_excuse_a_last_training_that_fails_a_check():
+    parent = judged(model())[0]
+    finish = Finish(parent, Charges(np.full(5, 0.2), 0.1, 0, 0, 0, False, frozenset()), 1)
+    better = parent._replace(score=parent.score._replace(errors=parent.score.errors / 5))
+    assert not finish._harms(better, parent, validated=False)
+    assert finish._harms(better._replace(fragile=True), parent, validated=False)
+    assert not finish._harms(better._replace(fragile=True), parent, validated=True)

@@ -127,7 +127,7 @@ def test_the_last_training_is_judged_as_predict_would_meet_the_record(monkeypatc
         plain = dict(guard=False, drift=False, at_rest=False, starts=1, executor=one)
         result = lz.identify(TRAIN, **plain, **SIZES)
     error = np.mean((TRAIN.y - lz.predict(result.model, TRAIN)) ** 2) / TRAIN.y.var()
-    assert min(c.val for c in runs[0].history) == pytest.approx(error, rel=0.01)
+    assert min(c.val for c in runs[1].history) == pytest.approx(error, rel=0.01)
     assert result.history[-1].val is None
 
 

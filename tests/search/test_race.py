@@ -158,6 +158,20 @@ def test_a_steady_trend_is_a_drift_and_no_integrator():
     assert "drift=False reverses it" in note(result, "drift")
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_random_walk_is_a_drift_and_no_slow_mode(seed):
+    walk = np.cumsum(np.random.default_rng(seed).normal(size=700)) / 50
+    u = np.repeat(STEPS[::15], 7)
+    result = linear(lz.Dataset(u, lag(lag(u, 5), 2) + walk + E[:700] / 30), delay=0)
+    assert held(result.model, 1)[-1] - held(result.model, 0)[-1] == pytest.approx(1, abs=0.05)
+    assert "drift=False reverses it" in note(result, "drift")
+
+
+def test_distortion_is_no_drift():
+    result = linear(lz.Dataset(STEPS, lag(STEPS + STEPS**2 / 2, 5) + E / 100), delay=0)
+    assert not any("drift" in text for text in result.notes)
+
+
 @pytest.mark.parametrize("reading", ["the last", "zero"])
 def test_a_sensor_that_freezes_is_left_out_while_it_does(reading):
     y = 5 + lag(lag(STEPS, 6), 2) + E / 100
