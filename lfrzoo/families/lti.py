@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..models._lti import LinearStateSpace
 from ..models._scaling import Scaling
@@ -31,14 +30,13 @@ class Linear(AbstractFamily):
     def admits(self, observer: Observer) -> bool:
         # A slightly unstable pole can fit a short record's drift, and then ruins every longer one.
         # In an observer, it can fit anything with the help of an initial state.
-        m, (lags, ny) = self.matrices(observer.model), observer.decay.shape
-        first = np.eye(ny, lags * ny)
-        decay, drive = (
-            np.vstack([np.zeros((0, ny)), *map(np.diag, a)])
-            for a in (observer.decay, observer.drive)
-        )
-        A = block_diag(m["Ax"], np.eye(lags * ny, k=ny) + decay @ first)
-        A -= np.r_[observer.gain, drive] @ np.c_[m["Cy"], first]
+        model, (lags, ny) = observer.model, observer.decay.shape
+        A = model.A - observer.gain @ model.C
+        if lags:
+            first, units = np.eye(ny, lags * ny), np.tile(np.eye(ny), (lags, 1))
+            decay, drive = (units * a.reshape(-1, 1) for a in (observer.decay, observer.drive))
+            filtered = np.eye(lags * ny, k=ny) + (decay - drive) @ first
+            A = np.block([[A, -observer.gain @ first], [-drive @ model.C, filtered]])
         return bool(np.isfinite(A).all() and np.abs(np.linalg.eigvals(A)).max() <= 1 + 1e-9)
 
 

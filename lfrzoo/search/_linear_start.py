@@ -1,6 +1,9 @@
 """The start that turns rough estimates into a refined linear model."""
 
+import contextlib
 import dataclasses
+import math
+import threading
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -24,13 +27,17 @@ from ._outcome import Outcome, conclude, visited_states
 from ._start import TOLERANCE, TRIAL_STEPS, leading, newton
 from ._task import Task
 
+_SAME = 0.01  # Costs this close are one to the ranking.
+# Only a cheap start gets several attempts. Its time goes to Python, where threads compete.
+_IN_TURN = threading.Lock()
+
 
 @dataclasses.dataclass(frozen=True)
 class LinearStart:
     """Refine the best estimate of one order, padded to `size` states to share compiled code.
 
     Attributes:
-        attempts: How many ways to the optimum it tries.
+        attempts: How many ways to the optimum it tries, unless two of them agree.
         final: Whether it may be the result, and so is trained by the user's stages, if any.
         required: Whether it is finished even if the time is up.
     """
@@ -56,7 +63,7 @@ class LinearStart:
         if task.stop.reason() and not self.required:
             return None
         began, padded, objective = time.perf_counter(), self.padded, self.hypothesis.objective
-        with training_settings():
+        with _IN_TURN if self.attempts > 1 else contextlib.nullcontext(), training_settings():
             led = [] if objective.predicts else leading(padded.structure, TRIAL_STEPS // 3, 1.0)
             starts = [self._start(task, padded, estimate, led) for estimate in self.estimates]
             (_, problem, best), *others = sorted(starts, key=lambda start: start[0])
@@ -71,10 +78,11 @@ class LinearStart:
                 attempts, patience = [(best, task.stages)], np.inf
             # Validation data would only be shown, which takes as long as the training.
             unwatched = problem if patience else dataclasses.replace(problem, val=None)
-            runs = [
-                train(unwatched, start, stages, task.stop, patience=patience)
-                for start, stages in attempts[: self.attempts]
-            ]
+            runs: list[Run] = []
+            for start, stages in attempts[: self.attempts]:
+                runs.append(train(unwatched, start, stages, task.stop, patience=patience))
+                if len(runs) > 1 and math.isclose(*(r.best.cost for r in runs[-2:]), rel_tol=_SAME):
+                    break
             runs = [r._replace(best=r.best._replace(val=problem.validate(r.iterate))) for r in runs]
             run = min(runs, key=lambda run: run.best.cost + (run.best.val or 0) / 3)
             steps = len(starts) + sum(status.steps for run in runs for status in run.status)

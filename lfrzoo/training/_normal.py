@@ -46,8 +46,8 @@ class Normal:
         self.common = self._factor * self.pull(self.pull(total[:n, :n]).T)
         self.cross = self.pull(of_x0[:, :, :n].reshape(-1, n).T)
         self.own = of_x0[:, :, n:-1] * self._x0_free[:, None]
-        self.g = np.r_[self._factor * self.pull(total[:n, -1]), of_x0[:, :, -1].ravel()]
-        self.diagonal = np.r_[np.diag(self.common), np.einsum("tii->ti", self.own).ravel()]
+        self.g = np.append(self._factor * self.pull(total[:n, -1]), of_x0[:, :, -1])
+        self.diagonal = np.append(np.diag(self.common), np.einsum("tii->ti", self.own))
 
     def blocks(self, point: Vector, x0: Matrix) -> Iterator[tuple[slice, Matrix]]:
         """The rows of √W [J | e], with J in the point's values and the track's own x0."""
@@ -74,7 +74,7 @@ class Normal:
         """H · vector."""
         theta, x0 = np.split(vector, [len(self.common)])
         own = np.einsum("tij,tj->ti", self.own, x0.reshape(self.own.shape[:2])).ravel()
-        return np.r_[self.common @ theta + self.cross @ x0, theta @ self.cross + own]
+        return np.append(self.common @ theta + self.cross @ x0, theta @ self.cross + own)
 
     def solver(self, ridge: Vector) -> Callable[[Vector], Vector]:
         """Solves (H + diag(ridge)) step = g. Raises `LinAlgError` unless that is definite."""
@@ -89,7 +89,7 @@ class Normal:
             of_x0 = (roots @ g[n:].reshape(tracks, nx, 1)).ravel()
             theta = scipy.linalg.cho_solve(factor, g[:n] - of_x0 @ cross, check_finite=False)
             x0 = (of_x0 - cross @ theta).reshape(tracks, 1, nx) @ roots
-            return np.r_[theta, x0.ravel()]
+            return np.append(theta, x0)
 
         return solve
 
@@ -105,4 +105,4 @@ class Normal:
             total += own @ rows[:, :n]
             for track, part in parts:
                 of_x0[track] += own[part] @ rows[part, n:-1]
-        return self._factor * np.r_[self.pull(total), (of_x0 * self._x0_free).ravel()]
+        return self._factor * np.append(self.pull(total), of_x0 * self._x0_free)

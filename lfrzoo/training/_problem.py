@@ -117,6 +117,10 @@ class Problem:
     def errors(self, iterate: Iterate) -> Float[np.ndarray, "time ny"]:
         if self.admits and not self.admits(self.simulator.observer(iterate.theta)):
             return np.full(self.train.y.shape, np.nan)
+        return self.probe(iterate)
+
+    def probe(self, iterate: Iterate) -> Float[np.ndarray, "time ny"]:
+        """The errors, whether or not `iterate` is admitted."""
         return self.simulator.errors(self.simulator.point(iterate.theta), iterate.x0, self.train)
 
     def penalty(self, iterate: Iterate) -> float:

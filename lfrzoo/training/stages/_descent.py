@@ -104,7 +104,7 @@ class Descent:
                     self._damping, growth = self._damping * growth, 2 * growth
                     continue
                 # Geodesic acceleration (Transtrum and Sethna 2012) bends the step along the valley.
-                probe = local.project(lambda step=step: problem.errors(self._moved(_PROBE * step)))
+                probe = local.project(lambda step=step: problem.probe(self._moved(_PROBE * step)))
                 if probe is not None:
                     bend = -solve((local.g - probe) / _PROBE - local.times(step)) / _PROBE
                     if bend @ (metric * bend) < _LARGEST_BEND**2 * (step @ (metric * step)):
@@ -131,6 +131,8 @@ class Descent:
 
         Returns the solver for that rest, the step, and whether it takes a value to its bound.
         """
+        if not self.problem.bounds:
+            return (solver := local.solver(ridge)), solver(g), False
         low, high = np.c_[self._room(), np.full((2, self.iterate.x0.size), [[-np.inf], [np.inf]])]
         held, fixed = presses(-g, 0, low, high), np.zeros(len(g))
         while True:
