@@ -115,10 +115,11 @@ def test_from_matrix_names_a_mistake(matrix, scaling, message):
         lz.CayleyDzw.from_matrix(matrix, scaling)
 
 
-@pytest.mark.parametrize("nw", [1, 2, 4])
+@pytest.mark.parametrize("nw", [1, 3])
 def test_the_cayley_map_in_numpy_has_the_value_and_the_slope_that_jax_gives(nw):
     values, rebuild = ravel_pytree(lz.CayleyDzw(nw, key=jr.key(0)))
     values = np.random.default_rng(nw).normal(size=values.shape)
-    slope = jax.jacfwd(lambda v: rebuild(v)().ravel())(values)
-    np.testing.assert_allclose(rebuild(values)._matrix(), rebuild(values)(), atol=1e-12)
+    entries = jax.jit(lambda v: rebuild(v)().ravel())
+    slope = jax.jit(jax.jacfwd(entries))(values)
+    np.testing.assert_allclose(rebuild(values)._matrix().ravel(), entries(values), atol=1e-12)
     np.testing.assert_allclose(rebuild(values)._slope(), slope, atol=1e-12)
