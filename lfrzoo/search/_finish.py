@@ -66,11 +66,8 @@ class Finish:
         return fails or not rank(trained) < rank(unchanged) + 2 * uncertainty
 
     def _attempts(self, parent: Outcome, task: Task) -> Iterator[Outcome | None]:
-        hypothesis, structure, data = (
-            parent.hypothesis,
-            parent.structure,
-            task.data(parent.hypothesis),
-        )
+        hypothesis, structure = parent.hypothesis, parent.structure
+        data = task.data(hypothesis)
         most = max(self.work / _work.of_step(hypothesis, task), 3)
         steps = int(min(most, 2.5 * FULL_STEPS))
         if task.stages is not None:
@@ -84,9 +81,8 @@ class Finish:
             plenty = parent.independent * data.train.samples > 10 * parent.parameters
             steps = min(steps, FULL_STEPS if plenty else TRIAL_STEPS // 2)
             for shrinkage in np.divide(_PRECISIONS, parent.independent):
-                yield _run(
-                    parent, task, [newton(hypothesis.objective, steps, TOLERANCE, shrinkage)]
-                )
+                stage = newton(hypothesis.objective, steps, TOLERANCE, shrinkage)
+                yield _run(parent, task, [stage])
         else:
             # In the valley between a parameter and a rest that mimics it, only the penalty falls.
             tolerance = TOLERANCE if structure.family.stops_early else TOLERANCE**2

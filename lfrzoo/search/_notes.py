@@ -70,11 +70,8 @@ def decisions(
         fact = "d drives the plant directly, beside scheduling it."
         yield assumed(fact, "feedforward", "feedforward=False")
     if own.objective.gain:
-        found = (
-            ["the input answers the output, as in a closed loop"]
-            if standings.task.records.loop.seen
-            else []
-        )
+        seen = standings.task.records.loop.seen
+        found = ["the input answers the output, as in a closed loop"] if seen else []
         found += ["the plant is unstable"] if winner.score.unstable else []
         cause = f", since {' and '.join(found)}" if found else ""
         fact = f"The model was trained by its one-step prediction error{cause}."

@@ -155,7 +155,7 @@ def initial_states(outcome: Outcome, data: Split) -> Matrix:
     simulator = Simulator(outcome.observer, data.train.sizes)
     for at, track in zip(data.origins, data.train.tracks, strict=True):
         x0 = known.get(at)
-        states.append(
-            initial_state(simulator, simulator.theta, track, X0_WINDOW) if x0 is None else x0
-        )
+        if x0 is None:
+            x0 = initial_state(simulator, simulator.theta, track, X0_WINDOW)
+        states.append(x0)
     return np.array(states)

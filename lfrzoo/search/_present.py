@@ -13,6 +13,7 @@ from ..linear._glitches import Mask, outliers
 from ..models._fields import replace
 from ..models._model import count_parameters, with_extras
 from ..models._scaling import remember
+from ..simulation._initial_state import simulate_from_window
 from ..simulation._limits import wild
 from ..simulation._observer import Observer
 from ..simulation._predict import estimate_x0
@@ -42,10 +43,19 @@ def user_model(
     extras: dict[str, Any] = {"delay": outcome.structure.delay}
     extras["noise"] = noise_model(observer, problem.errors(iterate), split.train)
     if guard or (guard is None and outcome.fragile is not None):
-        hull = ellipsoid(visited_states(problem, iterate), outcome.structure.own, model.nx)
+        x = visited_states(problem, iterate)
+        hull = ellipsoid(x, outcome.structure.own, model.nx)
         stress = split.stress if task.stop.reason() else shuffled(split.train, 3)
         far = outcome.structure.family.far
         if guard or outcome.fragile or is_fragile(problem.simulator, *iterate, stress, hull, far):
+            # The validation records chose the model without a guard, so it must not act on them.
+            tracks = split.scored.tracks[len(split.origins) :]
+            runs = (
+                simulate_from_window(problem.simulator, iterate.theta, track, task.window)
+                for track in tracks
+            )
+            x = np.concatenate([x, *(states for _, states, y_hat in runs if not wild(y_hat).any())])
+            hull = ellipsoid(x, outcome.structure.own, model.nx)
             extras["guard"] = widest_guard(observer, iterate.x0, split.stress, hull)
     if "drift" in outcome.hypothesis.assumptions:
         model = _centred(model, iterate.x0, split)
@@ -113,9 +123,8 @@ def set_aside(outcome: Outcome, task: Task) -> tuple[Mask, ...]:
     if GLITCHES not in own.faults:
         return ()
     (problem, iterate), split = outcome.posed(task), task.data(own)
-    y_hat = problem.simulator.run(problem.simulator.point(iterate.theta), iterate.x0, split.train)[
-        1
-    ]
+    point = problem.simulator.point(iterate.theta)
+    y_hat = problem.simulator.run(point, iterate.x0, split.train)[1]
     logged = records.read(own.faults - {GLITCHES})
     masks = [mask.copy() for mask in records.suspects[: records.trained]]
     for (record, row), part in zip(split.origins, split.train.split(y_hat), strict=True):

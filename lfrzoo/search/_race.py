@@ -129,9 +129,8 @@ class Race:
             self._enter(rival)
             # It has not lost until it has had as many states as the leader.
             while orders.highest(self._standings, rival) < leader.structure.own and self._open:
-                if leader.structure.large or not self._train(
-                    orders.propose(self._standings, rival)
-                ):
+                more = [] if leader.structure.large else orders.propose(self._standings, rival)
+                if not self._train(more):
                     break
 
     def _is_new(self, rival: Hypothesis, leader: Outcome) -> bool:
@@ -161,10 +160,8 @@ class Race:
         for start in proposed:
             trained = getattr(start, "padded", start.hypothesis)
             shape, compiling = _work.of_compiling(trained)
-            compiling, step = (
-                0 if shape in self._compiled else compiling,
-                _work.of_step(trained, task),
-            )
+            compiling = 0 if shape in self._compiled else compiling
+            step = _work.of_step(trained, task)
             affordable = (self._limit - planned - compiling) / step
             # A third of a trial is better than no nonlinear model at all.
             first = not (starts or self._standings.outcomes(trained.structure.family.linear))

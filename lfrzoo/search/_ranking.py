@@ -139,9 +139,8 @@ class Standings:
         if (best := self.best()).linear:
             return best
         charges, ranked = self.charges, self.ranked(self.outcomes(False))
-        level = [
-            o for o in ranked if charges.rank(o) <= charges.rank(best) + charges.uncertainty / 2
-        ]
+        limit = charges.rank(best) + charges.uncertainty / 2
+        level = [o for o in ranked if charges.rank(o) <= limit]
         return min(level or [best], key=lambda o: o.parameters)
 
     def once(self, look: Callable[[Task], _T]) -> _T:

@@ -100,3 +100,12 @@ def test_a_smaller_training_error_does_not_excuse_a_last_training_that_fails_a_c
     assert not finish._harms(better, parent, validated=False)
     assert finish._harms(better._replace(fragile=True), parent, validated=False)
     assert not finish._harms(better._replace(fragile=True), parent, validated=True)
+
+
+def test_a_guard_does_not_act_on_the_validation_data_that_chose_the_model():
+    u, linear = np.ones((300, 1)), model()
+    y = np.array(linear.simulate(4 * u).y)
+    outcome, task = judged(linear, [Track(4 * u, u[:, :0], y)])
+    held = user_model(outcome, task, Prepared([], linear.scaling, None, None), True, np.inf)
+    assert held.guard is not None
+    np.testing.assert_allclose(held.simulate(4 * u).y, y, rtol=1e-2)
