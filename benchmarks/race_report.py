@@ -25,8 +25,12 @@ def curve(runs: list[dict]) -> list[tuple[float, float]]:
 
 
 def target(name: str, entry: dict) -> tuple[float, float]:
-    """The peer's time and score: the median of its starts, or the last of its stages."""
-    return middle(entry["theirs"][-1:] if name == "race/mirror" else entry["theirs"])
+    """The peer's time and score: the last of its stages, or the median of its three best starts.
+
+    Some of jax-sysid's starts diverge or stop early, and a ratio must not gain by that.
+    """
+    best = sorted(entry["theirs"], key=lambda run: run["score"])[-3:]
+    return middle(entry["theirs"][-1:] if name == "race/mirror" else best)
 
 
 def rows(suite: dict) -> list[list[str]]:
