@@ -24,10 +24,10 @@ from ..training.stages._descent import Descent
 from ..training.stages._levenberg_marquardt import ObserverContinuation
 from ._hypothesis import Hypothesis
 from ._outcome import Outcome, conclude, visited_states
+from ._ranking import LEAST_UNCERTAINTY
 from ._start import TOLERANCE, TRIAL_STEPS, leading, newton
 from ._task import Task
 
-_SAME = 0.01  # Costs this close are one to the ranking.
 # Only a cheap start gets several attempts. Its time goes to Python, where threads compete.
 _IN_TURN = threading.Lock()
 
@@ -81,7 +81,8 @@ class LinearStart:
             runs: list[Run] = []
             for start, stages in attempts[: self.attempts]:
                 runs.append(train(unwatched, start, stages, task.stop, patience=patience))
-                if len(runs) > 1 and math.isclose(*(r.best.cost for r in runs[-2:]), rel_tol=_SAME):
+                costs = [run.best.cost for run in runs[-2:]]
+                if len(runs) > 1 and math.isclose(*costs, rel_tol=LEAST_UNCERTAINTY):
                     break
             runs = [r._replace(best=r.best._replace(val=problem.validate(r.iterate))) for r in runs]
             run = min(runs, key=lambda run: run.best.cost + (run.best.val or 0) / 3)

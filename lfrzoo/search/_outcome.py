@@ -7,6 +7,7 @@ import numpy as np
 
 from ..families._structure import Structure
 from ..linear._glitches import outliers
+from ..linear._residuals import independence, shows_distortion
 from ..simulation._initial_state import initial_state
 from ..simulation._observer import Observer
 from ..simulation._simulator import Simulator
@@ -16,7 +17,7 @@ from ..training._result import Checkpoint, StageStatus
 from ..training._stress import ellipsoid, is_fragile
 from ..training._train import Run
 from ._hypothesis import Hypothesis
-from ._score import Score, independence, score
+from ._score import Score, score
 from ._split import Origin, Split
 from ._task import Task
 
@@ -81,6 +82,12 @@ class Outcome(NamedTuple):
         """Those that trained it, with NaN where an output is missing."""
         problem, iterate = self.posed(task)
         return np.where(problem.train.weight > 0, problem.errors(iterate), np.nan)
+
+    def is_distorted(self, task: Task) -> bool:
+        """Whether its errors show a nonlinearity. Only white ones can tell."""
+        problem, iterate = self.posed(task)
+        x, stream = visited_states(problem, iterate)[:, : self.structure.own], problem.train
+        return shows_distortion(self.errors(task), np.c_[stream.u, stream.d, x])
 
 
 def conclude(

@@ -55,7 +55,7 @@ class Race:
         self._limit, self._pause, self._short_of_work = request.work, np.inf, False
         move = nonlinear if request.space.family.extends_linear else given
         starts, idle, record = move.first(standings, self._plain), 0, np.inf
-        while self._train(starts) and standings.outcomes(False):
+        while self._trials(starts) and standings.outcomes(False):
             if not request.once:
                 self._train(nonlinear.continued(standings))
             self._settle(linear=False)
@@ -68,6 +68,17 @@ class Race:
                 break
             starts = move.further(standings, grow=improved)
         return self._reason()
+
+    def _trials(self, starts: Sequence[Start]) -> bool:
+        """A start of each hypothesis, and then the others. Returns whether any ran."""
+        standings, hypotheses = self._standings, [start.hypothesis for start in starts]
+        if standings.request.starts:
+            return self._train(starts)
+        ran = self._train([s for i, s in enumerate(starts) if s.hypothesis not in hypotheses[:i]])
+        others = [s for i, s in enumerate(starts) if s.hypothesis in hypotheses[:i]]
+        if standings.outcomes(False):
+            others = nonlinear.worth_trying(standings, others)
+        return self._train(others) or ran
 
     def _reason(self) -> Reason:
         if reason := self._standings.task.stop.reason():

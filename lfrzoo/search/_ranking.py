@@ -7,7 +7,7 @@ import numpy as np
 
 from ..simulation._stream import Vector
 from ._hypothesis import GLITCHES, Hypothesis
-from ._outcome import Outcome
+from ._outcome import WHITE, Outcome
 from ._request import Request
 from ._task import Task
 
@@ -16,6 +16,7 @@ _T = TypeVar("_T")
 LEAST_UNCERTAINTY = 0.01  # No difference below 1 % of the error is worth a larger model.
 # In uncertainties. Chance gives a false assumption a lead of two in under 5 % of the records.
 _DOUBT = 2.0
+_DISTORTION = "distortion"
 
 
 class Charges(NamedTuple):
@@ -25,10 +26,12 @@ class Charges(NamedTuple):
         weights: Those of the horizons, each inverse to the uncertainty of its error.
         uncertainty: That of the weighted score.
         parameter: The charge for each parameter, where the scored data cannot show overfitting.
-        luck: In uncertainties, the lead that the luckiest nonlinear candidate has by chance.
+        luck: In uncertainties, the lead that the luckiest nonlinear candidate has by chance, if
+            the plant is linear. It is zero where the data show that it is not.
         bias: The error that feedback hides in a model that was trained by its free run.
         step_test: Whether the input changes only a few times.
         proven: The assumptions that the data themselves bear out.
+        wanders: Whether they go further, and speak against a model that assumes no drift.
     """
 
     weights: Vector
@@ -38,9 +41,11 @@ class Charges(NamedTuple):
     bias: float
     step_test: bool
     proven: frozenset[str]
+    wanders: bool = False
 
     @classmethod
-    def of(cls, outcomes: Sequence[Outcome], task: Task) -> "Charges":
+    def of(cls, standings: "Standings") -> "Charges":
+        outcomes, task, proven = standings.outcomes(), standings.task, _proven(standings)
         # What a free run learns of the disturbances lowers its score, and is wrong besides.
         bias = 2 * task.records.loop.hidden
         errors = np.array([_errors(o, bias) for o in outcomes])
@@ -58,31 +63,33 @@ class Charges(NamedTuple):
         prices = (2 if data.val else np.log(np.maximum(counts, np.e))) / counts
         # A horizon at which every model is useless scores them alike, and adds no chance.
         uncertainty = float(LEAST_UNCERTAINTY + weights @ ((errors.min(axis=0) < 1) / precisions))
+        rivals = 0 if _DISTORTION in proven else len(standings.outcomes(False))
         return cls(
             weights,
             uncertainty,
             float(weights @ prices) if in_sample else 0.0,
-            float(np.sqrt(2 * np.log(1 + sum(not o.linear for o in outcomes)))),
+            float(np.sqrt(2 * np.log(1 + rivals))),
             bias,
             task.records.few_changes,
-            _proven(outcomes, task),
+            proven,
+            any(o.score.wanders for o in standings.outcomes(True)),
         )
 
     def rank(self, o: Outcome) -> float:
         """The score with all charges. An e-fold number of parameters costs one uncertainty."""
-        doubts = len(o.hypothesis.assumptions - self.proven) + bool(o.fragile) + o.score.unstable
+        doubts = len(o.hypothesis.assumptions - self.proven) + o.score.unstable
         # In a proven loop, it is the free run that assumes something: that no disturbance acts.
         doubts += "closed_loop" in self.proven - o.hypothesis.assumptions
         if "drift" in o.hypothesis.assumptions:  # If that were all, its errors would be white.
-            doubts -= np.log(o.independent)
-            # Where the errors are seen to wander, it is the rivals that assume something.
-            doubts -= 2 * o.score.wanders
+            doubts -= np.log(o.independent) + self.wanders
         # Under a few steps, a free initial state can stand in for the response to them.
         doubts += self.step_test and o.structure.rest is None
-        # A model that never settles leaves its gain undetermined, which is worse than any drift.
-        doubts += 1.5 * o.score.unsettled
         units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
         charge = self.uncertainty * units + self.parameter * o.parameters
+        # A failed check is no matter of chance. However long the record, it costs as much as
+        # the error that it may bring to a free run.
+        charge += bool(o.fragile) * max(_DOUBT * self.uncertainty, self.weights[-1])
+        charge += o.score.unsettled * max(self.uncertainty, self.weights[-1])
         return self.weights @ np.log(_errors(o, self.bias)) + charge
 
 
@@ -90,13 +97,21 @@ def _errors(o: Outcome, bias: float) -> np.ndarray:
     return o.score.errors + (0 if o.hypothesis.objective.gain else bias)
 
 
-def _proven(outcomes: Sequence[Outcome], task: Task) -> frozenset[str]:
-    """A controller that is seen to answer, and glitches that even the best model cannot follow."""
+def _proven(standings: "Standings") -> frozenset[str]:
+    """What a test on the data has found, whichever model wins."""
+    records = standings.task.records
+    outcomes = sorted(standings.outcomes(), key=lambda o: o.score.value)
     as_logged = [o for o in outcomes if GLITCHES not in o.hypothesis.faults]
-    spiky = bool(as_logged) and min(as_logged, key=lambda o: o.score.value).spiky
+    linear = [o for o in outcomes if o.linear and not o.hypothesis.objective.gain]
+    white = [o for o in linear if o.independent > WHITE and not o.structure.large][:1]
+    distorted = any(map(standings.is_distorted, white))
+    # Errors that only a noise model whitens, and that no nonlinearity explains, are a disturbance.
+    disturbed = not distorted and any("drift" in o.hypothesis.assumptions for o in white)
     found = {
-        "closed_loop": bool(task.records.loop.joint),
-        GLITCHES: spiky and task.records.suspected,
+        "closed_loop": bool(records.loop.joint),  # A controller is seen to answer.
+        GLITCHES: records.suspected and any(o.spiky for o in as_logged[:1]),
+        "drift": disturbed or any(o.score.wanders for o in linear),
+        _DISTORTION: distorted,
     }
     return frozenset(name for name, proven in found.items() if proven)
 
@@ -121,7 +136,7 @@ class Standings:
 
     @property
     def charges(self) -> Charges:
-        return Charges.of(self.outcomes(), self.task)
+        return self._kept((Charges, len(self.tried)), lambda: Charges.of(self))
 
     def ranked(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
         return sorted(outcomes, key=self.charges.rank)
@@ -145,6 +160,12 @@ class Standings:
 
     def once(self, look: Callable[[Task], _T]) -> _T:
         """What a look at the data finds. It is taken only once."""
-        if look not in self._found:
-            self._found[look] = look(self.task)
-        return self._found[look]
+        return self._kept(look, lambda: look(self.task))
+
+    def is_distorted(self, outcome: Outcome) -> bool:
+        return self._kept(id(outcome), lambda: outcome.is_distorted(self.task))
+
+    def _kept(self, key: Any, find: Callable[[], _T]) -> _T:
+        if key not in self._found:
+            self._found[key] = find()
+        return self._found[key]

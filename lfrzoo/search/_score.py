@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct, irfft, next_fast_len, rfft
 
 from .._lag import lag
 from ..families._constraints import NoFeedthrough
+from ..linear._residuals import independence, wanders
 from ..simulation._initial_state import initial_state
 from ..simulation._limits import WINDOW, wild
 from ..simulation._observer import kalman_gain
@@ -25,7 +25,6 @@ from ._task import Task
 
 HORIZONS = 5  # Evenly spread on a logarithmic scale, up to the length of a record.
 EXACT = 1e-8  # Of an output's variance. An error below this matters to no use of a model.
-_BY_CHANCE = 7.55  # The `_slowness` that a flat spectrum passes once in 1000 records: F(3, 24).
 
 
 class Score(NamedTuple):
@@ -33,8 +32,9 @@ class Score(NamedTuple):
 
     Attributes:
         unstable: Whether the model's free run grows an error tenfold within a record.
-        unsettled: From 0 to 1, how clearly it fails to settle under a repeated or held input.
-        wanders: Whether the error of its free run wanders, as only a disturbance would.
+        unsettled: How far it fails to settle under a repeated or held input: the logarithm of
+            the factor by which that would raise the error of its free run, up to 3.
+        wanders: Whether it assumes a drift, and the error of its free run bears that out.
     """
 
     errors: Vector
@@ -88,29 +88,20 @@ def score(task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate
         # Distortion can pass for a disturbance, so a small share of all the error always counts.
         left = error(_exogenous(residuals, data, hypothesis)) + np.median(errors) / 30
         errors = np.sqrt(errors * left)
-    # A distortion is no slower than the response that it distorts.
-    wanders = _slowness(stream.y - y_hat, known) > max(_slowness(y_hat, known), 1) * _BY_CHANCE
+    drifts = "drift" in hypothesis.assumptions and wanders(stream.y - y_hat, y_hat, known)
     # Beside a model's free run, an error thirty times smaller matters to no one either.
-    return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, unsettled, wanders)
-
-
-def _slowness(signal: Matrix, known: np.ndarray) -> float:
-    """The power of the three slowest cosines over that of 24 faster ones. A random walk has 100."""
-    if len(signal) < 32:
-        return 1.0
-    power = np.asarray(dct((signal - _mean(signal, known)) * known, axis=0)) ** 2 + 1e-300
-    return float(np.exp(np.mean(np.log(power[1:4].mean(axis=0) / power[8:32].mean(axis=0)))))
+    return Score(errors + errors[-1] / 1000, np.maximum(counts, 1), unstable, unsettled, drifts)
 
 
 def _unsettled(
     task: Task, hypothesis: Hypothesis, problem: Problem, iterate: Iterate, error: float
 ) -> float:
     def clearly(change: float) -> float:
-        return min(np.log1p(change / error) / 3, 1)
+        return min(np.log1p(change / error), 3)
 
     u = problem.train.u
     found = clearly(remembered := memory(problem, iterate, u))
-    if found > 0.1 and not task.records.few_changes:
+    if found > 0.3 and not task.records.few_changes:
         # A ramp that stops when the input is switched off is the input's work, and no clock.
         found *= min(np.sqrt(memory(problem, iterate, 0 * u + task.records.off) / remembered), 1)
     if hypothesis.may_escape and not hypothesis.structure.integrates:
@@ -228,17 +219,3 @@ def _left(residuals: Matrix, stream: Stream, columns: Callable[[int], Matrix]) -
         own = columns(i)[rows]
         left[rows, i] -= own @ np.linalg.lstsq(own, left[rows, i], rcond=1e-10)[0]
     return left
-
-
-def independence(errors: Matrix) -> float:
-    """The share of residuals that count as independent: 1 / Σ ρ², by Bartlett's formula."""
-    error = np.clip(np.nan_to_num(errors), -1e6, 1e6)
-    n, lags = len(error), min(len(error) // 4, 300)
-    size = next_fast_len(n + lags + 2)
-    spectrum = np.abs(np.asarray(rfft(error, size, axis=0))) ** 2
-    correlation = np.asarray(irfft(spectrum.sum(axis=1), size))[: lags + 1]
-    if not correlation[0] > 0:
-        return 1.0
-    # White noise alone adds 1/n to each squared correlation.
-    excess = np.sum((correlation[1:] / correlation[0]) ** 2) - lags / n
-    return float(1 / (1 + 2 * max(excess, 0)))

@@ -1,5 +1,6 @@
 """An observer, prepared for many simulations with changing values."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -157,9 +158,11 @@ class _Cayley:
 
     def __init__(self, layout: Layout):
         self._map = lambda theta: layout.build(layout.split(theta), [])
+        # An iterate is run many times: for its errors, its Jacobian, and its validation.
+        self._matrix = functools.lru_cache(64)(lambda raw: self._map(np.frombuffer(raw))._matrix())
 
     def __call__(self, fixed: list[Any], theta: Vector) -> Vector:
-        return self._map(theta)._matrix().ravel()
+        return self._matrix(np.asarray(theta, float).tobytes()).ravel()
 
     def node(self, fixed: list[Any], theta: Vector, *, blank: bool) -> Any:
         return EvaluatedDzw(self._map(theta)._matrix(), True)

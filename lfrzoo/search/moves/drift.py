@@ -22,7 +22,7 @@ def propose(standings: Standings, leader: Outcome) -> Iterator[Hypothesis]:
         yield own.trained_by(lags=0)
     elif task.records.loop.seen:  # The predictor for a loop has such a model of its own.
         return
-    elif bent or (leader.linear and leader.score.unsettled > 0.5):  # A state may follow a trend.
+    elif bent or (leader.linear and leader.score.unsettled > 1.5):  # A state may follow a trend.
         yield own.trained_by(lags=lags(task))
 
 

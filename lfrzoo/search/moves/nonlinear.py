@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...linear._distortion import shows_distortion
 from .. import _work
 from .._hypothesis import Hypothesis
-from .._outcome import WHITE, Outcome, visited_states
+from .._outcome import WHITE, Outcome
 from .._ranking import Standings
 from .._score import EXACT
 from .._start import FULL_STEPS, TRIAL_STEPS, Start
@@ -93,16 +92,21 @@ def is_done(outcome: Outcome) -> bool:
     return whiteness > (1 + WHITE) / 2 or errors[-1] < 2 * EXACT
 
 
+def worth_trying(standings: Standings, starts: list[Start]) -> list[Start]:
+    """If the leader is sound and leaves only noise, just the starts of smaller models."""
+    leader, task = standings.best(False), standings.task
+    if not is_done(leader) or leader.fragile or leader.score.unsettled > 0.3:
+        return starts
+    size = _work.size(leader.hypothesis, task)
+    return [start for start in starts if _work.size(start.hypothesis, task) < size]
+
+
 def _leaves_nothing(standings: Standings, linear: Outcome) -> bool:
     """Whether the data could show no nonlinearity: a single step, or errors that are noise."""
     if standings.task.records.changes < 2 or linear.score.errors[-1] < 2 * EXACT:
         return True
-    if not linear.white or linear.hypothesis.objective.gain:  # A gain hides distortion too.
-        return False
-    problem, iterate = linear.posed(standings.task)
-    x, stream = visited_states(problem, iterate)[:, : linear.structure.own], problem.train
-    errors, signals = linear.errors(standings.task), np.c_[stream.u, stream.d, x]
-    return not shows_distortion(errors, signals)
+    telling = linear.white and not linear.hypothesis.objective.gain  # A gain hides distortion too.
+    return telling and not standings.is_distorted(linear)
 
 
 def _first_sizes(standings: Standings, kind: Hypothesis) -> list[tuple[dict[str, Any], float]]:
