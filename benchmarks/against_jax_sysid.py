@@ -19,9 +19,11 @@ EFFORTS = {
 WINDOW = 50
 # The paper's iteration counts. jax-sysid's model is affine, and so needs two variables on the
 # mass-spring-damper. With less regularisation, its starts on the gyroscope diverge.
+# With a wide bound on the states, its line search overflows and stops early.
+SHARED = dict(rho=1e-4, first_p=0.01, xsat=10.0)
 SETTINGS = {
-    "msd": dict(nx=2, n_p=2, hidden=[], adam=1000, lbfgs=4000, rho=1e-4, first_p=0.01),
-    "cmg": dict(nx=5, n_p=3, hidden=[6, 6], adam=2000, lbfgs=4000, rho=1e-4, first_p=0.01),
+    "msd": dict(nx=2, n_p=2, hidden=[], adam=1000, lbfgs=4000, **SHARED),
+    "cmg": dict(nx=5, n_p=3, hidden=[6, 6], adam=2000, lbfgs=4000, **SHARED),
 }
 
 

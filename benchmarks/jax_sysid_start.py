@@ -44,7 +44,7 @@ def main(source: str, settings: dict, target: str) -> None:
     model = qLPVModel(
         nx, y.shape[1], u.shape[1], n_p, schedule, values, feedthrough=True, seed=settings["seed"]
     )
-    model.loss(rho_x0=settings["rho"], rho_th=settings["rho"])
+    model.loss(rho_x0=settings["rho"], rho_th=settings["rho"], xsat=settings["xsat"])
     steps = dict(adam_epochs=settings["adam"], lbfgs_epochs=settings["lbfgs"])
     model.optimization(**steps, memory=20, iprint=-1)
     model.fit(y, u)

@@ -84,8 +84,7 @@ def score(
     # A model describes the plant, so it meets the outputs as a sensor that clips or wraps would.
     sensor = Sensor.of([record.y for record in records])
     records = [dataclasses.replace(record, y=sensor.unwrapped(record.y)) for record in records]
-    # A clipped sample would pull an observer away from the plant.
-    read = [dataclasses.replace(r, y=np.where(sensor.clipped(r.y), np.nan, r.y)) for r in records]
+    read = [dataclasses.replace(record, y=sensor.unclipped(record.y)) for record in records]
     runs = predict(model, read if horizon else records, window, horizon=horizon)
     y = np.concatenate([record.y[window:] for record in records])
     y_hat = np.concatenate([output[window:] for output in runs]).clip(sensor.low, sensor.high)

@@ -43,6 +43,10 @@ class Sensor(NamedTuple):
     def clipped(self, y: Outputs) -> Bool[np.ndarray, "time ny"]:
         return (y <= self.low) | (y >= self.high)
 
+    def unclipped(self, y: Outputs) -> Outputs:
+        """With the samples at a limit missing: they would pull a model away from the plant."""
+        return np.where(self.clipped(y), np.nan, y)
+
     def unwrapped(self, y: Outputs) -> Outputs:
         y = y.copy()
         for column, period in zip(y.T, self.period, strict=True):

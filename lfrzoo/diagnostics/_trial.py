@@ -142,8 +142,7 @@ def run_trial(
     sensor = Sensor.of([record.y for record in records])
     if sensor.period.any():
         records = [dataclasses.replace(r, y=sensor.unwrapped(r.y)) for r in records]
-    # A clipped sample would pull an observer away from the plant.
-    read = (dataclasses.replace(r, y=np.where(sensor.clipped(r.y), np.nan, r.y)) for r in records)
+    read = (dataclasses.replace(record, y=sensor.unclipped(record.y)) for record in records)
     runs = replay(model, [*read] if horizon else records, window, horizon=horizon)
     _, states, outputs = zip(*runs, strict=True)
     x, y = np.concatenate(states), joined(records, "y")

@@ -48,8 +48,8 @@ class Finish:
             if task.records.suspected and set_aside(parent._replace(hypothesis=own), task):
                 parent = parent._replace(hypothesis=own)
             unchanged, validated = _run(parent, task, []), task.data(parent.hypothesis).val
-            attempts = self._attempts(parent, task)
-            harmless = (o for o in attempts if o and not self._harms(o, unchanged, bool(validated)))
+            attempts = filter(None, self._attempts(parent, task))
+            harmless = (o for o in attempts if not self._harms(o, unchanged, bool(validated)))
             outcome = next(harmless, unchanged)
         if not validated:
             outcome = outcome._replace(best=outcome.best._replace(val=parent.best.val))
@@ -63,7 +63,7 @@ class Finish:
         rank, uncertainty = self.charges.rank, self.charges.uncertainty
         checks_alone = trained._replace(score=trained.score._replace(errors=unchanged.score.errors))
         fails = not validated and rank(checks_alone) > rank(unchanged) + uncertainty
-        return fails or not rank(trained) < rank(unchanged) + 2 * uncertainty
+        return fails or self.charges.clearly_ahead(unchanged, trained)
 
     def _attempts(self, parent: Outcome, task: Task) -> Iterator[Outcome | None]:
         hypothesis, structure = parent.hypothesis, parent.structure
@@ -161,7 +161,8 @@ def finish(standings: Standings, pool: Pool, deadline: float) -> Finished:
                 done[i] = Trained(jobs[i](whole) if lost else outcome, whole)
     # The race may have seen only a part of the data.
     (own, own_task), (rival, rival_task) = done[0], done[-1]
-    if family.extends_linear and own_task is rival_task and rival.score.value < own.score.value:
+    beaten = rival.score.value < own.score.value and standings.charges.clearly_ahead(rival, own)
+    if family.extends_linear and own_task is rival_task and beaten:
         winner, done = linear, done[-1:]
     final, task = done[0]
     if task is whole:

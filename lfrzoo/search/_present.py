@@ -1,33 +1,27 @@
 """From the chosen candidate to the result: the model with all that it gained."""
 
 import dataclasses
-import itertools
 import time
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from ..data._dataset import Dataset
 from ..linear._glitches import Mask, outliers
-from ..models._fields import replace
 from ..models._model import count_parameters, with_extras
 from ..models._scaling import remember
 from ..simulation._initial_state import simulate_from_window
 from ..simulation._limits import wild
-from ..simulation._observer import Observer
 from ..simulation._predict import estimate_x0
 from ..simulation._prepare import with_scaling
-from ..simulation._simulator import Simulator
 from ..simulation._stream import Matrix
 from ..training._covariance import with_covariance
-from ..training._noise import noise_model
+from ..training._noise import centred, noise_model
 from ..training._result import Candidate
 from ..training._stress import ellipsoid, is_fragile, shuffled, widest_guard
 from ._hypothesis import GLITCHES, WRAPS
 from ._outcome import X0_WINDOW, Outcome, initial_states, visited_states
 from ._prepared import Prepared
-from ._split import Split
 from ._task import Task
 
 
@@ -58,7 +52,7 @@ def user_model(
             hull = ellipsoid(x, outcome.structure.own, model.nx)
             extras["guard"] = widest_guard(observer, iterate.x0, split.stress, hull)
     if "drift" in outcome.hypothesis.assumptions:
-        model = _centred(model, iterate.x0, split)
+        model = centred(model, iterate.x0, split.train)
     scaling = data.scaling
     if WRAPS in outcome.hypothesis.faults:
         scaling = remember(scaling, _as_read(outcome, task, data))
@@ -73,29 +67,6 @@ def _as_read(outcome: Outcome, task: Task, data: Prepared) -> list[Dataset]:
         dataclasses.replace(record, y=track.y * scaling.scales("y") + scaling.offsets("y"))
         for record, track in zip(data.train, tracks, strict=False)
     ]
-
-
-def _centred(model: Any, x0: Matrix, split: Split) -> Any:
-    """A drift can stand in for any offset, so the offset is set to where the drift is expected."""
-    stream = split.train
-    simulator = Simulator(Observer.free(model, model.ny), stream.sizes)
-    errors = simulator.errors(simulator.point(simulator.theta), x0[:, : model.nx], stream)
-    if wild(errors).any():
-        return model
-    columns = zip(errors.T, stream.weight.T, strict=True)
-    y0 = model.scaling.y0 + [_level(error[weight > 0]) for error, weight in columns]
-    return eqx.tree_at(lambda m: m.scaling, model, replace(model.scaling, y0=y0))
-
-
-def _level(error: np.ndarray) -> float:
-    """The median error, or a recent one if that clearly forecasts the record's own parts better."""
-    if len(error) < 12:
-        return float(np.median(error)) if len(error) else 0.0
-    parts = np.array([np.median(part) for part in np.array_split(error, 12)])
-    so_far = np.cumsum(parts) / np.arange(1, len(parts) + 1)
-    recent = np.array([*itertools.accumulate(parts, lambda old, new: 0.3 * old + 0.7 * new)])
-    misses = [np.sum((parts[1:] - forecast[:-1]) ** 2) for forecast in (so_far, recent)]
-    return float(recent[-1] if misses[1] < 0.8 * misses[0] else np.median(error))
 
 
 def first_states(

@@ -16,7 +16,6 @@ _T = TypeVar("_T")
 LEAST_UNCERTAINTY = 0.01  # No difference below 1 % of the error is worth a larger model.
 # In uncertainties. Chance gives a false assumption a lead of two in under 5 % of the records.
 _DOUBT = 2.0
-_DISTORTION = "distortion"
 
 
 class Charges(NamedTuple):
@@ -31,7 +30,7 @@ class Charges(NamedTuple):
         bias: The error that feedback hides in a model that was trained by its free run.
         step_test: Whether the input changes only a few times.
         proven: The assumptions that the data themselves bear out.
-        wanders: Whether they go further, and speak against a model that assumes no drift.
+        drift: How far they speak for a drift, where 1 would lift the doubt in it.
     """
 
     weights: Vector
@@ -41,11 +40,11 @@ class Charges(NamedTuple):
     bias: float
     step_test: bool
     proven: frozenset[str]
-    wanders: bool = False
+    drift: float = 0.0
 
     @classmethod
     def of(cls, standings: "Standings") -> "Charges":
-        outcomes, task, proven = standings.outcomes(), standings.task, _proven(standings)
+        outcomes, task = standings.outcomes(), standings.task
         # What a free run learns of the disturbances lowers its score, and is wrong besides.
         bias = 2 * task.records.loop.hidden
         errors = np.array([_errors(o, bias) for o in outcomes])
@@ -63,7 +62,8 @@ class Charges(NamedTuple):
         prices = (2 if data.val else np.log(np.maximum(counts, np.e))) / counts
         # A horizon at which every model is useless scores them alike, and adds no chance.
         uncertainty = float(LEAST_UNCERTAINTY + weights @ ((errors.min(axis=0) < 1) / precisions))
-        rivals = 0 if _DISTORTION in proven else len(standings.outcomes(False))
+        distorted, drift = _distortion_and_drift(standings)
+        rivals = 0 if distorted else len(standings.outcomes(False))
         return cls(
             weights,
             uncertainty,
@@ -71,8 +71,8 @@ class Charges(NamedTuple):
             float(np.sqrt(2 * np.log(1 + rivals))),
             bias,
             task.records.few_changes,
-            proven,
-            any(o.score.wanders for o in standings.outcomes(True)),
+            _proven(outcomes, task),
+            drift,
         )
 
     def rank(self, o: Outcome) -> float:
@@ -81,7 +81,7 @@ class Charges(NamedTuple):
         # In a proven loop, it is the free run that assumes something: that no disturbance acts.
         doubts += "closed_loop" in self.proven - o.hypothesis.assumptions
         if "drift" in o.hypothesis.assumptions:  # If that were all, its errors would be white.
-            doubts -= np.log(o.independent) + self.wanders
+            doubts -= np.log(o.independent) + self.drift
         # Under a few steps, a free initial state can stand in for the response to them.
         doubts += self.step_test and o.structure.rest is None
         units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
@@ -92,28 +92,34 @@ class Charges(NamedTuple):
         charge += o.score.unsettled * max(self.uncertainty, self.weights[-1])
         return self.weights @ np.log(_errors(o, self.bias)) + charge
 
+    def clearly_ahead(self, one: Outcome, other: Outcome) -> bool:
+        return not self.rank(other) < self.rank(one) + _DOUBT * self.uncertainty
+
 
 def _errors(o: Outcome, bias: float) -> np.ndarray:
     return o.score.errors + (0 if o.hypothesis.objective.gain else bias)
 
 
-def _proven(standings: "Standings") -> frozenset[str]:
-    """What a test on the data has found, whichever model wins."""
-    records = standings.task.records
-    outcomes = sorted(standings.outcomes(), key=lambda o: o.score.value)
+def _proven(outcomes: Sequence[Outcome], task: Task) -> frozenset[str]:
+    """A controller that is seen to answer, and glitches that even the best model cannot follow."""
     as_logged = [o for o in outcomes if GLITCHES not in o.hypothesis.faults]
-    linear = [o for o in outcomes if o.linear and not o.hypothesis.objective.gain]
-    white = [o for o in linear if o.independent > WHITE and not o.structure.large][:1]
-    distorted = any(map(standings.is_distorted, white))
-    # Errors that only a noise model whitens, and that no nonlinearity explains, are a disturbance.
-    disturbed = not distorted and any("drift" in o.hypothesis.assumptions for o in white)
+    spiky = bool(as_logged) and min(as_logged, key=lambda o: o.score.value).spiky
     found = {
-        "closed_loop": bool(records.loop.joint),  # A controller is seen to answer.
-        GLITCHES: records.suspected and any(o.spiky for o in as_logged[:1]),
-        "drift": disturbed or any(o.score.wanders for o in linear),
-        _DISTORTION: distorted,
+        "closed_loop": bool(task.records.loop.joint),
+        GLITCHES: spiky and task.records.suspected,
     }
     return frozenset(name for name, proven in found.items() if proven)
+
+
+def _distortion_and_drift(standings: "Standings") -> tuple[bool, float]:
+    """Whether the linear models' errors show a nonlinearity; and `Charges.drift`."""
+    linear = [o for o in standings.outcomes(True) if not o.hypothesis.objective.gain]
+    white = [o for o in linear if o.independent > WHITE and not o.structure.large]
+    distorted = bool(white) and standings.is_distorted(min(white, key=lambda o: o.score.value))
+    if any(o.score.wanders for o in linear):  # It is then the rivals that assume something.
+        return distorted, 2.0
+    # What a noise model whitens, and no nonlinearity explains, is a disturbance if not a slow one.
+    return distorted, 0.5 if white and not distorted else 0.0
 
 
 class Standings:
@@ -147,14 +153,14 @@ class Standings:
         return self.ranked(self.outcomes(linear, like))[0]
 
     def winner(self) -> Outcome:
-        """The best; or of the nonlinear models within half an uncertainty of it, the smallest.
+        """The best; or of the nonlinear models within an uncertainty of it, the smallest.
 
         The held-out data have also picked their iterates, which flatters a larger model more.
         """
         if (best := self.best()).linear:
             return best
         charges, ranked = self.charges, self.ranked(self.outcomes(False))
-        limit = charges.rank(best) + charges.uncertainty / 2
+        limit = charges.rank(best) + charges.uncertainty
         level = [o for o in ranked if charges.rank(o) <= limit]
         return min(level or [best], key=lambda o: o.parameters)
 

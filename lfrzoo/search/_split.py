@@ -141,7 +141,7 @@ class Records:
         tracks = []
         for track, suspects in zip(self.tracks, self.suspects, strict=True):
             y = np.where(suspects, np.nan, track.y) if GLITCHES in faults else track.y
-            y = np.where(self.sensor.clipped(y), np.nan, y) if CLIPPING in faults else y
+            y = self.sensor.unclipped(y) if CLIPPING in faults else y
             y = self.sensor.unwrapped(y) if WRAPS in faults else y
             tracks.append(coarse(track._replace(y=y).delayed(delay), self.factor))
         return tracks

@@ -1,10 +1,17 @@
 """The noise model that a trained model keeps."""
 
+import itertools
+from typing import Any
+
+import equinox as eqx
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..models._extras import NoiseModel
+from ..models._fields import replace
+from ..simulation._limits import wild
 from ..simulation._observer import Observer
+from ..simulation._simulator import Simulator
 from ..simulation._stream import Matrix, Stream, Vector
 
 _MOST_LAGS = 8
@@ -47,3 +54,25 @@ def _autoregression(parts: list[Vector]) -> tuple[Vector, float]:
         if own < charge:
             best, charge = (weights, left), own
     return best
+
+
+def centred(model: Any, x0: Matrix, stream: Stream) -> Any:
+    """A drift can stand in for any offset, so the offset is set to where the drift is expected."""
+    simulator = Simulator(Observer.free(model, model.ny), stream.sizes)
+    errors = simulator.errors(simulator.point(simulator.theta), x0[:, : model.nx], stream)
+    if wild(errors).any():
+        return model
+    columns = zip(errors.T, stream.weight.T, strict=True)
+    y0 = model.scaling.y0 + [_level(error[weight > 0]) for error, weight in columns]
+    return eqx.tree_at(lambda m: m.scaling, model, replace(model.scaling, y0=y0))
+
+
+def _level(error: np.ndarray) -> float:
+    """The median error, or a recent one if that clearly forecasts the record's own parts better."""
+    if len(error) < 12:
+        return float(np.median(error)) if len(error) else 0.0
+    parts = np.array([np.median(part) for part in np.array_split(error, 12)])
+    so_far = np.cumsum(parts) / np.arange(1, len(parts) + 1)
+    recent = np.array([*itertools.accumulate(parts, lambda old, new: 0.3 * old + 0.7 * new)])
+    misses = [np.sum((parts[1:] - forecast[:-1]) ** 2) for forecast in (so_far, recent)]
+    return float(recent[-1] if misses[1] < 0.8 * misses[0] else np.median(error))
