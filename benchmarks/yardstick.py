@@ -35,7 +35,7 @@ PUBLIC = (
     "dryer glass-furnace cd-player-arm winding wall cascaded-tanks emps silverbox "
     "wiener-hammerstein cmg mirror-100mV mirror-200mV mirror-300mV"
 ).split()
-FIRST_FINAL_SEED = 8000
+FIRST_FINAL_SEED = 9000
 CASES_PER_PROCESS = 25  # Compiled code piles up.
 
 

@@ -22,6 +22,7 @@ _STEPS = 16
 # step that can only be a jump to another branch.
 MARGIN, _JUMP = 0.1, 0.35
 _STARTS = 5
+_LONGEST_FALL = 4000  # Samples.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -199,6 +200,7 @@ def _walk(
         change = np.clip(left, -longest, longest)
         held[channel] = end if change == left else held[channel] + change
         last, found = point, settle(model, point.x + change * tangent, held)
+        found = found or _beyond_fold(model, point, held, region.samples)
         if found is None or (guard and guard.radius(found.x[None])[0] > 1):
             return
         point, y = found, np.where(rests, found.y, last.y)
@@ -207,3 +209,14 @@ def _walk(
         if region.share(np.abs(y - last.y)) > _JUMP:
             return
         yield point
+
+
+def _beyond_fold(
+    model: AbstractScaledModel, point: LocalModel, held: Vector, samples: int
+) -> LocalModel | None:
+    """Where a stable branch ends, as those of a hysteresis do, the model falls onto another."""
+    if is_unstable(point):
+        return None
+    u, d = np.split(np.tile(held, (min(samples, _LONGEST_FALL), 1)), [model.nu], axis=1)
+    run = bare(model).simulate(u, d=d if model.nd else None, x0=point.x)
+    return settle(model, np.asarray(run.x[-1]), held)

@@ -12,7 +12,7 @@ from scipy import linalg, signal
 
 import lfrzoo as lz
 from lfrzoo.cli import main
-from lfrzoo.cli._outputs import summary
+from lfrzoo.cli._outputs import score, summary
 from lfrzoo.diagnostics._equilibria import steady_curve
 from lfrzoo.diagnostics._frozen import is_linear
 from lfrzoo.diagnostics._judge import certified, judge
@@ -326,3 +326,23 @@ def test_a_true_model_is_not_blamed_for_a_sensor_that_clips_or_wraps():
     turning = record(axis, STAIRS)
     verdict = verdict_on(axis, lz.Dataset(turning.u, turning.y % 360), 20)
     assert verdict.fit > 99.9 and "wraps at 360" in text_of(verdict, "Sensor")
+
+
+def test_a_clipped_sample_does_not_pull_a_prediction_from_the_plant():
+    model = with_extras(lag(10), noise=noise_model(np.exp(-1 / 10)))
+    data = record(lag(10), STAIRS, noise=0)
+    clipped = lz.Dataset(data.u, np.clip(data.y, -0.7, 0.7))
+    assert score(model, [clipped], 20, horizon=1)["bfr"] > 99.999
+
+
+class Switch(Tank):
+    """Rests where tanh(4x) / 2 + u = x: on two branches, which end at u = ±0.13."""
+
+    def _advance(self, x, u, d):
+        return x + 0.2 * (jnp.tanh(4 * x) / 2 + u - x), x, x[:0]
+
+
+def test_the_gains_go_on_beyond_the_end_of_a_branch():
+    model = Switch(lz.Scaling(1, 1))
+    (sweep,) = verdict_on(model, record(model, np.repeat([3.0, -2, 2, -1], 250))).behaviour.sweeps
+    np.testing.assert_allclose([sweep[0].y[0], sweep[-1].y[0]], [-2.5, 3.5], rtol=1e-5)

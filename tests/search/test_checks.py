@@ -55,8 +55,9 @@ def judged(model, given=()):
     return conclude(task, problem, train(problem, start, [], task.stop), own, "", 0), task
 
 
-def best(*outcomes):
-    return min(outcomes, key=Charges(np.full(5, 0.2), 0.1, 0, 0, 0, False, frozenset()).rank)
+def best(*outcomes, uncertainty=0.1):
+    charges = Charges(np.full(5, 0.2), uncertainty, 0, 0, 0, False, frozenset())
+    return min(outcomes, key=charges.rank)
 
 
 def test_a_model_that_blows_up_under_shuffled_inputs_loses_a_tie_and_is_guarded():
@@ -86,11 +87,12 @@ def test_under_feedback_a_model_pays_for_rectifying_a_dither():
     assert rectified(*judged(model())[0].posed(task)) < 1e-20
 
 
-def test_a_state_that_serves_as_a_clock_loses():
+@pytest.mark.parametrize("uncertainty", [0.1, 0.01])
+def test_a_state_that_serves_as_a_clock_loses_however_long_the_record(uncertainty):
     (sound, _), (clock, _) = judged(model()), judged(model(clock=0.01))
-    assert sound.score.unsettled < 1e-6 and clock.score.unsettled > 0.5
+    assert sound.score.unsettled < 1e-6 and clock.score.unsettled > 1.5
     better = clock._replace(score=clock.score._replace(errors=0.9 * sound.score.errors))
-    assert best(better._replace(fragile=False), sound) is sound
+    assert best(better._replace(fragile=False), sound, uncertainty=uncertainty) is sound
 
 
 def test_a_smaller_training_error_does_not_excuse_a_last_training_that_fails_a_check():

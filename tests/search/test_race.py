@@ -208,3 +208,25 @@ def test_a_pi_loop_under_a_slow_disturbance_gives_the_plant_and_not_the_controll
         return np.abs(step - (1 - 0.93 ** np.arange(60))).mean()
 
     assert miss() < miss(closed_loop=False) / 2
+
+
+@pytest.mark.slow
+def test_a_drift_does_not_hide_a_nonlinearity():
+    def plant(u):
+        return lag(np.tanh(1.5 * u) + 0.3 * u**2, 5)
+
+    data = lz.Dataset(STEPS, plant(STEPS) + np.cumsum(W) / 40 + E / 30)
+    model = lz.identify(data, nx=1, n_p=1, eta=1, dependency="affine", hidden=(6,), starts=3).model
+    low, middle, high = (held(model, level, 200)[-1] for level in (-0.8, 0, 0.8))
+    assert [low - middle, high - middle] == pytest.approx([-0.64, 1.03], abs=0.1)
+
+
+def test_no_more_starts_are_spent_once_a_model_leaves_only_noise():
+    data = lz.Dataset(STEPS, lag(np.tanh(STEPS + 0.3), 5) + E / 30)
+    sizes = dict(nx=1, n_p=1, eta=1, dependency="affine", hidden=())
+
+    def fresh(**options):
+        candidates = lz.identify(data, drift=False, **sizes, **options).candidates
+        return sum(c.start.startswith("linear") for c in candidates)
+
+    assert fresh() < fresh(starts=3) == 3
