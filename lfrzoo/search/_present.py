@@ -48,8 +48,8 @@ def user_model(
                 simulate_from_window(problem.simulator, iterate.theta, track, task.window)
                 for track in tracks
             )
-            x = np.concatenate([x, *(states for _, states, y_hat in runs if not wild(y_hat).any())])
-            hull = ellipsoid(x, outcome.structure.own, model.nx)
+            if more := [states for _, states, y_hat in runs if not wild(y_hat).any()]:
+                hull = ellipsoid(np.concatenate([x, *more]), outcome.structure.own, model.nx)
             extras["guard"] = widest_guard(observer, iterate.x0, split.stress, hull)
     if "drift" in outcome.hypothesis.assumptions:
         model = centred(model, iterate.x0, split.train)

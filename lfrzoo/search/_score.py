@@ -99,16 +99,18 @@ def _unsettled(
     def clearly(change: float) -> float:
         return min(np.log1p(change / error), 3)
 
-    u = problem.train.u
-    found = clearly(remembered := memory(problem, iterate, u))
+    # What other inputs do to a nonlinear model is left to the stress test.
+    other = task.data(hypothesis).stress.tracks[1] if hypothesis.structure.family.linear else None
+    repeated, u = functools.partial(memory, problem, iterate, before=other), problem.train.u
+    found = clearly(remembered := repeated(u))
     if found > 0.3 and not task.records.few_changes:
         # A ramp that stops when the input is switched off is the input's work, and no clock.
-        found *= min(np.sqrt(memory(problem, iterate, 0 * u + task.records.off) / remembered), 1)
+        found *= min(np.sqrt(repeated(0 * u + task.records.off) / remembered), 1)
     if hypothesis.may_escape and not hypothesis.structure.integrates:
         # A state that only schedules may creep on under a held input, and spoil the steady gains.
         levels = np.quantile(u, [0.02, 0.5, 0.98], axis=0)
         holds = (np.tile(level, (max(len(u) // 16, WINDOW), 1)) for level in levels)
-        found = max(found, *(clearly(memory(problem, iterate, held)) for held in holds))
+        found = max(found, *(clearly(repeated(held)) for held in holds))
     return float(found)
 
 

@@ -41,20 +41,24 @@ def shuffled(train: Stream, times: int = 1) -> Stream:
 
 
 @np.errstate(all="ignore")
-def memory(problem: Problem, iterate: Iterate, u: Matrix) -> float:
+def memory(problem: Problem, iterate: Iterate, u: Matrix, before: Track | None = None) -> float:
     """The mean square change of the free run, from the third repetition of `u` to the sixth.
 
     A model with fading memory repeats itself. One that does not has a mode too slow for the data
     to determine, or a state that serves as a clock and fits the drift of this one record.
+    Other inputs `before` ring such a mode, even if it is tuned to stay quiet under `u`.
     """
     simulator, train, x0 = problem.simulator, problem.train, iterate.x0[0].copy()
     if not train.sizes[0]:  # Without an input, a plant may swing for ever.
         return 0.0
     u, d, y = (np.tile(s[: min(len(u), _MOST_SAMPLES)], (6, 1)) for s in (u, train.d, train.y))
     x0[len(x0) - problem.objective.lags * simulator.ny :] = 0  # The disturbance may well drift.
-    repeated = Stream([Track(u, d, np.full_like(y, np.nan))])
-    runs = np.split(simulator.run(simulator.point(iterate.theta), x0, repeated)[1], 6)
-    return float(np.fmin(np.mean((runs[5] - runs[2]) ** 2), 1e12))
+    point, repeated = simulator.point(iterate.theta), Stream([Track(u, d, np.full_like(y, np.nan))])
+    if before:
+        x0 = simulator.run(point, x0, Stream([before.part(0, train.length)]))[0][-1]
+    runs = np.split(simulator.run(point, x0, repeated)[1], 6)
+    # An undamped swing may be in phase again after three repetitions, so those between count too.
+    return float(np.fmin(np.max([np.mean((runs[5] - run) ** 2) for run in runs[2:5]]), 1e12))
 
 
 @np.errstate(all="ignore")

@@ -97,6 +97,7 @@ def test_a_mistake_exits_with_2(capsys):
     assert "did you mean 'current'" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_every_published_record_gets_a_command_that_reads_it(capsys, data_dir):
     paths = sorted(data_dir.glob("*/*"))
     assert paths

@@ -80,6 +80,7 @@ def test_a_gain_that_changes_sign_is_refused(plant):
         lz.design(model, data)
 
 
+@pytest.mark.slow
 def test_spare_outputs_and_a_mode_that_no_input_moves():
     model = lz.LinearStateSpace(np.diag([0.5, 1]), [[1], [0]], [[1, 1], [2, 0]], np.zeros((2, 1)))
     u = np.random.default_rng(0).normal(size=100)
@@ -112,6 +113,7 @@ def test_bad_settings_are_named(plant, controllers, method, options, message):
         plant.design(method, **{"estimator": controllers["mpc"].estimator} | options)
 
 
+@pytest.mark.slow
 def test_only_lpv_needs_a_solver(plant, monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     controller = lz.design(plant.model, plant.data)

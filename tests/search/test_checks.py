@@ -18,7 +18,7 @@ from lfrzoo.search._task import Task
 from lfrzoo.simulation._observer import Observer
 from lfrzoo.simulation._stream import Track
 from lfrzoo.training._objective import Objective
-from lfrzoo.training._stress import rectified
+from lfrzoo.training._stress import memory, rectified
 from lfrzoo.training._train import Stop, train
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -111,3 +111,23 @@ def test_a_guard_does_not_act_on_the_validation_data_that_chose_the_model():
     held = user_model(outcome, task, Prepared([], linear.scaling, None, None), True, np.inf)
     assert held.guard is not None
     np.testing.assert_allclose(held.simulate(4 * u).y, y, rtol=1e-2)
+
+
+def swing(period):
+    """An undamped resonance that the input drives."""
+    m, angle = zeros(), 2 * np.pi / period
+    m["Ax"][:] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    m["Bu"][0], m["Cy"][0, 0] = 0.1, 1
+    outcome, task = judged(LFR.build(m, STRUCTURE, WIRING, lz.Scaling(1, 1)))
+    return outcome.posed(task)
+
+
+def test_a_swing_is_remembered_though_it_is_in_phase_after_three_repetitions():
+    problem, iterate = swing(67.5)  # Four periods are three times the 90 training samples.
+    assert memory(problem, iterate._replace(x0=np.eye(1, 2)), 0 * U[:90]) > 0.1
+
+
+def test_other_inputs_ring_a_swing_that_the_repeated_input_leaves_quiet():
+    (problem, iterate), off = swing(37), 0 * U
+    pulse = Track(np.eye(90, 1) * 10, np.zeros((90, 0)), np.full((90, 1), np.nan))
+    assert memory(problem, iterate, off) == 0 and memory(problem, iterate, off, pulse) > 0.1

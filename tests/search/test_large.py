@@ -37,6 +37,7 @@ def distance(model):
     return np.abs(np.linalg.eigvals(model.A)[:, None] - POLES).min(axis=0).max()
 
 
+@pytest.mark.slow
 def test_twenty_states_are_found_in_many_records_with_gaps():
     u, rng = inputs(1, 6000), np.random.default_rng(2)
     y = modes(u) + 0.01 * rng.normal(size=u.shape)

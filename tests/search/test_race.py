@@ -124,6 +124,7 @@ def test_a_glitch_in_the_held_out_part_does_not_spoil_the_last_training():
     assert np.flatnonzero(result.set_aside[0]).tolist() == [1400]
 
 
+@pytest.mark.slow
 def test_a_store_that_runs_down_is_judged_within_its_range():
     flow = np.repeat(np.random.default_rng(5).uniform(-1.4, 0.6, 300), 5)
     content = 1 + np.cumsum(flow) / 800
@@ -151,6 +152,7 @@ def test_a_random_walk_that_held_out_data_cannot_show_does_not_bend_the_gain(see
     assert held(model, 1, 300)[-1] - held(model, 0, 300)[-1] == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_steady_trend_is_a_drift_and_no_integrator():
     y = lag(lag(STEPS, 15), 4) + np.arange(1500) / 1000 + E / 100
     result = lz.identify(lz.Dataset(STEPS, y), family="lti", work=0.3)

@@ -7,6 +7,7 @@ import lfrzoo as lz
 from lfrzoo.models._model import with_extras
 
 
+@pytest.mark.slow
 def test_a_pendulum_needs_one_variable_and_then_has_a_certificate_and_a_mat_file(tmp_path):
     train, test = swings(n=1000, size=3.0), swings(n=1000, size=2.5, seed=5)
     model = with_extras(lz.fit(pendulum(), train).model, delay=[2])
