@@ -25,12 +25,13 @@ def curve(runs: list[dict]) -> list[tuple[float, float]]:
 
 
 def target(name: str, entry: dict) -> tuple[float, float]:
-    """The peer's time and score: the last of its stages, or the median of its three best starts.
+    """The peer's time and score: the last of its stages, or the median of its good starts.
 
-    Some of jax-sysid's starts diverge or stop early, and a ratio must not gain by that.
+    Some of jax-sysid's starts diverge, and a ratio must not gain by that.
     """
-    best = sorted(entry["theirs"], key=lambda run: run["score"])[-3:]
-    return middle(entry["theirs"][-1:] if name == "race/mirror" else best)
+    runs = entry["theirs"]
+    good = [run for run in runs if run["score"] > max(run["score"] for run in runs) - 1]
+    return middle(runs[-1:] if name == "race/mirror" else good)
 
 
 def rows(suite: dict) -> list[list[str]]:
