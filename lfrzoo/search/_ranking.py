@@ -31,6 +31,8 @@ class Charges(NamedTuple):
         step_test: Whether the input changes only a few times.
         proven: The assumptions that the data themselves bear out.
         drift: How far they speak for a drift, where 1 would lift the doubt in it.
+        check: The least charge for a failed check, however long the record. Without validation
+            records only the checks speak of other records, so they count as a free run does.
     """
 
     weights: Vector
@@ -41,6 +43,7 @@ class Charges(NamedTuple):
     step_test: bool
     proven: frozenset[str]
     drift: float = 0.0
+    check: float = 0.0
 
     @classmethod
     def of(cls, standings: "Standings") -> "Charges":
@@ -73,6 +76,7 @@ class Charges(NamedTuple):
             task.records.few_changes,
             _proven(outcomes, task),
             drift,
+            0.0 if task.records.given else float(weights[-1]),
         )
 
     def rank(self, o: Outcome) -> float:
@@ -86,10 +90,8 @@ class Charges(NamedTuple):
         doubts += self.step_test and o.structure.rest is None
         units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
         charge = self.uncertainty * units + self.parameter * o.parameters
-        # A failed check is no matter of chance. However long the record, it costs as much as
-        # the error that it may bring to a free run.
-        charge += bool(o.fragile) * max(_DOUBT * self.uncertainty, self.weights[-1])
-        charge += o.score.unsettled * max(self.uncertainty, self.weights[-1])
+        charge += bool(o.fragile) * max(_DOUBT * self.uncertainty, self.check)
+        charge += o.score.unsettled * max(self.uncertainty, self.check)
         return self.weights @ np.log(_errors(o, self.bias)) + charge
 
     def clearly_ahead(self, one: Outcome, other: Outcome) -> bool:

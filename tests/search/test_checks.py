@@ -56,7 +56,7 @@ def judged(model, given=()):
 
 
 def best(*outcomes, uncertainty=0.1):
-    charges = Charges(np.full(5, 0.2), uncertainty, 0, 0, 0, False, frozenset())
+    charges = Charges(np.full(5, 0.2), uncertainty, 0, 0, 0, False, frozenset(), check=0.2)
     return min(outcomes, key=charges.rank)
 
 
