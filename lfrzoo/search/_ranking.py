@@ -31,8 +31,8 @@ class Charges(NamedTuple):
         step_test: Whether the input changes only a few times.
         proven: The assumptions that the data themselves bear out.
         drift: How far they speak for a drift, where 1 would lift the doubt in it.
-        check: The least charge for a failed check, however long the record. Without validation
-            records only the checks speak of other records, so they count as a free run does.
+        check: The least charge for a failed check, however long the record. If there is just
+            one, only the checks speak of other records, so they count as a free run does.
     """
 
     weights: Vector
@@ -76,7 +76,7 @@ class Charges(NamedTuple):
             task.records.few_changes,
             _proven(outcomes, task),
             drift,
-            0.0 if task.records.given else float(weights[-1]),
+            float(weights[-1]) if len(task.records.tracks) == 1 else 0.0,
         )
 
     def rank(self, o: Outcome) -> float:
