@@ -9,6 +9,7 @@ from ..simulation._stream import Vector
 from ._hypothesis import GLITCHES, Hypothesis
 from ._outcome import WHITE, Outcome
 from ._request import Request
+from ._score import EXACT
 from ._task import Task
 
 _T = TypeVar("_T")
@@ -33,6 +34,7 @@ class Charges(NamedTuple):
         drift: How far they speak for a drift, where 1 would lift the doubt in it.
         check: The least charge for a failed check, however long the record. If there is just
             one, only the checks speak of other records, so they count as a free run does.
+        oversized: The linear models with a drift that have more states than their data support.
     """
 
     weights: Vector
@@ -44,6 +46,7 @@ class Charges(NamedTuple):
     proven: frozenset[str]
     drift: float = 0.0
     check: float = 0.0
+    oversized: frozenset[Hypothesis] = frozenset()
 
     @classmethod
     def of(cls, standings: "Standings") -> "Charges":
@@ -77,6 +80,7 @@ class Charges(NamedTuple):
             _proven(outcomes, task),
             drift,
             float(weights[-1]) if len(task.records.tracks) == 1 else 0.0,
+            _oversized(standings),
         )
 
     def rank(self, o: Outcome) -> float:
@@ -85,7 +89,7 @@ class Charges(NamedTuple):
         # In a proven loop, it is the free run that assumes something: that no disturbance acts.
         doubts += "closed_loop" in self.proven - o.hypothesis.assumptions
         if "drift" in o.hypothesis.assumptions:  # If that were all, its errors would be white.
-            doubts -= np.log(o.independent) + self.drift
+            doubts -= np.log(o.independent) + self.drift - (o.hypothesis in self.oversized)
         # Under a few steps, a free initial state can stand in for the response to them.
         doubts += self.step_test and o.structure.rest is None
         units = np.log(o.parameters) + _DOUBT * doubts + (0 if o.linear else self.luck)
@@ -122,6 +126,19 @@ def _distortion_and_drift(standings: "Standings") -> tuple[bool, float]:
         return distorted, 2.0
     # What a noise model whitens, and no nonlinearity explains, is a disturbance if not a slow one.
     return distorted, 0.5 if white and not distorted else 0.0
+
+
+def _oversized(standings: "Standings") -> frozenset[Hypothesis]:
+    """A slow mode may forecast a held-out drift by luck. Schwarz's criterion is then the surer."""
+    found = [o for o in standings.outcomes(True) if "drift" in o.hypothesis.assumptions]
+    found = [o for o in found if o.independent > WHITE]
+
+    def schwarz(o: Outcome) -> float:
+        count = standings.task.data(o.hypothesis).train.samples * standings.task.wiring.ny
+        return count * np.log(o.best.cost + EXACT) + o.parameters * np.log(count)
+
+    least = {o.hypothesis.kind: o.parameters for o in sorted(found, key=schwarz, reverse=True)}
+    return frozenset(o.hypothesis for o in found if o.parameters > least[o.hypothesis.kind])
 
 
 class Standings:

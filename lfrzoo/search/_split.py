@@ -14,7 +14,7 @@ from ..linear._arx import filled
 from ..linear._feedback import Loop, loop_in
 from ..linear._glitches import Mask
 from ..linear._rate import coarse
-from ..simulation._stream import Matrix, Stream, Track, Vector
+from ..simulation._stream import Matrix, Stream, Track, Vector, pieces
 from ..training._stress import shuffled
 from ..training._validation import AbstractValidation, HeldOut, Separate
 from ._hypothesis import CLIPPING, GLITCHES, WRAPS, Hypothesis
@@ -244,19 +244,3 @@ def _runs_down(track: Track, cut: int, off: Vector) -> bool:
     total = np.cumsum(track.u - off, axis=0)
     total = total[:, abs(total[-1]) > abs(track.u - off).sum(axis=0) / 2]
     return bool(total.size and np.any(beyond & (unexplained(total) < unexplained(time))))
-
-
-def pieces(tracks: Sequence[Track], samples: float) -> list[tuple[int, int, int]]:
-    """The track, start and stop of evenly spread pieces with about `samples` in all; or of all."""
-    most = samples / 50  # Each has an initial state to train.
-    if not len(tracks) > most and sum(track.length for track in tracks) <= 1.25 * samples:
-        return [(i, 0, track.length) for i, track in enumerate(tracks)]
-    size = int(samples) // 4
-    every = [
-        (i, start, min(start + size, track.length))
-        for i, track in enumerate(tracks)
-        for start in range(0, max(track.length - size, 0) + 1, size)
-    ]
-    usable = [(i, a, b) for i, a, b in every if not np.isnan(tracks[i].y[a:b]).all()] or every
-    count = np.clip(round(samples / np.mean([b - a for _, a, b in usable])), 1, most)
-    return [usable[i] for i in np.unique(np.linspace(0, len(usable) - 1, int(count)).astype(int))]

@@ -77,3 +77,19 @@ class Stream:
     def split(self, signal: np.ndarray) -> list[np.ndarray]:
         """The rows of `signal` that belong to each track."""
         return np.split(signal, self.edges[1:-1])
+
+
+def pieces(tracks: Sequence[Track], samples: float) -> list[tuple[int, int, int]]:
+    """The track, start and stop of evenly spread pieces with about `samples` in all; or of all."""
+    most = samples / 50  # Each has an initial state to train.
+    if not len(tracks) > most and sum(track.length for track in tracks) <= 1.25 * samples:
+        return [(i, 0, track.length) for i, track in enumerate(tracks)]
+    size = int(samples) // 4
+    every = [
+        (i, start, min(start + size, track.length))
+        for i, track in enumerate(tracks)
+        for start in range(0, max(track.length - size, 0) + 1, size)
+    ]
+    usable = [(i, a, b) for i, a, b in every if not np.isnan(tracks[i].y[a:b]).all()] or every
+    count = np.clip(round(samples / np.mean([b - a for _, a, b in usable])), 1, most)
+    return [usable[i] for i in np.unique(np.linspace(0, len(usable) - 1, int(count)).astype(int))]

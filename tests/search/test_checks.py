@@ -7,12 +7,13 @@ import lfrzoo as lz
 from lfrzoo.data._sensor import Sensor
 from lfrzoo.families._structure import Structure, Wiring
 from lfrzoo.families.lfr import FAMILY as LFR
+from lfrzoo.families.lti import FAMILY as LTI
 from lfrzoo.search._finish import Finish
 from lfrzoo.search._hypothesis import Hypothesis
 from lfrzoo.search._outcome import conclude
 from lfrzoo.search._prepared import Prepared
 from lfrzoo.search._present import user_model
-from lfrzoo.search._ranking import Charges
+from lfrzoo.search._ranking import Charges, Standings
 from lfrzoo.search._split import Records
 from lfrzoo.search._task import Task
 from lfrzoo.simulation._observer import Observer
@@ -131,3 +132,20 @@ def test_other_inputs_ring_a_swing_that_the_repeated_input_leaves_quiet():
     (problem, iterate), off = swing(37), 0 * U
     pulse = Track(np.eye(90, 1) * 10, np.zeros((90, 0)), np.full((90, 1), np.nan))
     assert memory(problem, iterate, off) == 0 and memory(problem, iterate, off, pulse) > 0.1
+
+
+@pytest.mark.parametrize(("training_error", "states"), [(0.99, 1), (0.5, 2)])
+def test_under_a_drift_a_lucky_forecast_does_not_pay_for_another_state(training_error, states):
+    base, task = judged(model())
+
+    def drifting(nx, error, held_out):
+        own = Hypothesis(Structure(LTI, nx), Objective(lags=1))
+        score = base.score._replace(errors=np.full(5, held_out), independent=np.full(5, 50))
+        best = base.best._replace(cost=error)
+        return base._replace(hypothesis=own, score=score, best=best, parameters=4 * nx)
+
+    standings = Standings(None, task)
+    standings.is_distorted = lambda outcome: False
+    for outcome in drifting(1, 1.0, 0.1), drifting(2, training_error, 0.08):
+        standings.tried.append((None, outcome._replace(independent=1.0)))
+    assert standings.best(True).structure.nx == states

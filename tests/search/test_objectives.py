@@ -11,8 +11,8 @@ from lfrzoo.data._sensor import Sensor
 from lfrzoo.families._structure import Structure
 from lfrzoo.families.lfr import LFR
 from lfrzoo.search._hypothesis import Hypothesis
-from lfrzoo.search._split import Records, pieces
-from lfrzoo.simulation._stream import Track
+from lfrzoo.search._split import Records
+from lfrzoo.simulation._stream import Track, pieces
 from lfrzoo.training._loss import AbstractLoss
 from lfrzoo.training._objective import Objective
 
