@@ -146,6 +146,6 @@ def test_under_a_drift_a_lucky_forecast_does_not_pay_for_another_state(training_
 
     standings = Standings(None, task)
     standings.is_distorted = lambda outcome: False
-    for outcome in drifting(1, 1.0, 0.1), drifting(2, training_error, 0.08):
+    for outcome in drifting(1, 1.0, 0.1), drifting(2, training_error, 0.057):
         standings.tried.append((None, outcome._replace(independent=1.0)))
     assert standings.best(True).structure.nx == states
