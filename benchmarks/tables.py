@@ -46,10 +46,10 @@ QUOTED = {
 HEADLINES = [
     ("Gyroscope: validation BFR", "cmg", "val", "96.50"),
     ("Silverbox multisine: RMSE, mV", "silverbox", "multisine", "0.289"),
-    ("Silverbox arrow, the worst loss: RMSE, mV", "silverbox", "arrow", "0.334"),
+    ("Silverbox arrow: RMSE, mV", "silverbox", "arrow", "0.334"),
     ("Wiener-Hammerstein: RMSE, mV", "wiener-hammerstein", "test", "0.241"),
     ("Cascaded tanks: RMSE, V", "cascaded-tanks", "test", "0.18"),
-    ("EMPS: RMSE, mm", "emps", "test", "2.64"),
+    ("EMPS, the worst loss: RMSE, mm", "emps", "test", "2.64"),
 ]
 
 
